@@ -1,0 +1,1 @@
+"""jaxvm beside its peers. Run each table as `python -m benchmarks.NAME` from the checkout."""

@@ -1,0 +1,214 @@
+"""How many CUTEst problems each library's L-BFGS solves, and with how many evaluations.
+
+    python -m benchmarks.cutest unconstrained
+    python -m benchmarks.cutest bounded --solvers jaxvm --problems HS1 HS25
+
+A problem is solved if the point returned has a finite value and max|projected gradient| ≤ 1e-6,
+after at most 3,000 evaluations. What the solver says of its own success plays no part. Runs are
+stored in benchmarks/results/, so one solver can be run again and compared with the stored others.
+"""
+
+import argparse
+import dataclasses
+import json
+import statistics
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks import cutest_problems, peers
+from benchmarks.cutest_problems import MAX_VARIABLES, Problem
+from benchmarks.harness import RESULTS, environment, print_table
+
+GTOL = 1e-6
+MAX_EVALS = 3000
+SOLVERS = {
+    "unconstrained": ("jaxvm", "optax", "optimistix", "scipy"),
+    "bounded": ("jaxvm", "scipy"),
+}
+
+
+@dataclasses.dataclass(frozen=True)
+class Run:
+    """How one solver ended on one problem. `seconds` includes compilation."""
+
+    problem: str
+    n: int
+    evaluations: int
+    value: float
+    gradient: float
+    status: str
+    seconds: float
+
+    @property
+    def solved(self) -> bool:
+        return self.gradient <= GTOL and self.evaluations <= MAX_EVALS
+
+
+# Runs by solver, then by problem.
+Runs = dict[str, dict[str, Run]]
+
+
+def solve_with_jaxvm(problem: Problem) -> tuple[peers.Solution, str]:
+    """Use ask and tell, so that the solver compiles once for each size, not for each problem."""
+    import jaxvm
+
+    solver = jaxvm.LBFGS(peers.MEMORY, gtol=GTOL, max_evals=MAX_EVALS)
+    state, evaluations = solver.init(problem.x0, bounds=problem.bounds), 0
+    while not state.done:
+        state = solver.tell(state, *problem.value_and_grad(solver.ask(state)))
+        evaluations += 1
+    result = solver.result(state)
+    return peers.Solution(result.x, evaluations), jaxvm.Status(int(result.status)).name
+
+
+def solve_with_peer(peer: str, problem: Problem) -> peers.Solution:
+    if peer == "optax":
+        solve = peers.optax_lbfgs(problem.fun, gtol=GTOL, max_evals=MAX_EVALS)
+    elif peer == "optimistix":
+        solve = peers.optimistix_lbfgs(problem.fun, tolerance=1e-12, max_evals=MAX_EVALS)
+    else:
+        solve = peers.scipy_lbfgs(
+            problem.fun, gtol=GTOL, max_evals=MAX_EVALS, bounds=problem.bounds
+        )
+    return solve(problem.x0)
+
+
+def measure(solver: str, problem: Problem) -> Run:
+    start = time.perf_counter()
+    if solver == "jaxvm":
+        solution, status = solve_with_jaxvm(problem)
+    else:
+        solution, status = solve_with_peer(solver, problem), ""
+    value, gradient = problem.assess(solution.x)
+    seconds = time.perf_counter() - start
+    evaluations = int(solution.evaluations)
+    return Run(problem.name, problem.x0.size, evaluations, value, gradient, status, seconds)
+
+
+def _path(suite: str, solver: str, name: str) -> Path:
+    return RESULTS / "cutest" / suite / solver / f"{name}.json"
+
+
+def store(suite: str, solver: str, run: Run) -> None:
+    path = _path(suite, solver, run.problem)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.write_text(json.dumps(dataclasses.asdict(run)) + "\n")
+
+
+def stored(suite: str, names: list[str]) -> Runs:
+    """Return the latest runs on the named problems, of each solver that has any."""
+    runs: Runs = {}
+    for solver in SOLVERS[suite]:
+        for name in names:
+            if (path := _path(suite, solver, name)).exists():
+                runs.setdefault(solver, {})[name] = Run(**json.loads(path.read_text()))
+    return runs
+
+
+def _costs(runs: Runs) -> dict[str, dict[str, int]]:
+    """Return each solver's evaluations on the problems that it solved."""
+    return {
+        solver: {name: run.evaluations for name, run in own.items() if run.solved}
+        for solver, own in runs.items()
+    }
+
+
+def print_summary(runs: Runs) -> None:
+    costs = _costs(runs)
+    reference = costs.get("scipy", {})
+    rows = []
+    for solver, own in costs.items():
+        ratios = [own[name] / reference[name] for name in own if name in reference]
+        mean = f"{statistics.geometric_mean(ratios):.3f} (on {len(ratios)})" if ratios else ""
+        rows.append((solver, f"{len(own)} of {len(runs[solver])}", mean))
+    rows.append(("any of them", len(set().union(*costs.values())), ""))
+    print_table(("Solver", "Solved", "Evaluations against SciPy's, where both solve"), rows)
+
+
+def print_failures(runs: Runs) -> None:
+    costs = _costs(runs)
+    rows = []
+    for name, run in runs.get("jaxvm", {}).items():
+        if not run.solved:
+            others = ", ".join(
+                f"{peer} ({own[name]})" for peer, own in costs.items() if name in own
+            )
+            ending = (run.status, run.evaluations, f"{run.value:.6g}", f"{run.gradient:.1e}")
+            rows.append((name, run.n, *ending, others))
+    if rows:
+        header = ("Unsolved by jaxvm", "n", "Status", "Evaluations", "f", "Gradient", "Solved by")
+        print_table(header, rows)
+
+
+def plot_profile(runs: Runs, names: list[str], title: str, path: Path) -> None:
+    """Draw Dolan and Moré's performance profile, with evaluations as the cost."""
+    from matplotlib.figure import Figure
+
+    costs = np.array([[own.get(name, np.inf) for name in names] for own in _costs(runs).values()])
+    factors = np.geomspace(1, 32, 500)
+    within = np.isfinite(costs) & (costs <= factors[:, None, None] * costs.min(axis=0))
+    figure = Figure(figsize=(6, 4), layout="constrained")
+    axes = figure.subplots()
+    axes.step(factors, within.mean(axis=2), where="post", label=list(runs))
+    axes.set_xscale("log", base=2)
+    axes.xaxis.set_major_formatter("{x:g}")
+    axes.set(title=title, xlim=(1, factors[-1]), ylim=(0, 1), ylabel="Share of problems solved")
+    axes.set_xlabel("Evaluations, as a multiple of the fewest that any solver needed")
+    axes.grid(alpha=0.3)
+    axes.legend(loc="lower right")
+    figure.savefig(path, dpi=150)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("suite", choices=SOLVERS)
+    parser.add_argument("--solvers", nargs="*", help="default: all; none: report the stored runs")
+    parser.add_argument("--problems", nargs="+", help="default: all up to the suite's size limit")
+    parser.add_argument("--resume", action="store_true", help="do only the runs not yet stored")
+    options = parser.parse_args()
+    suite = options.suite
+    solvers = SOLVERS[suite] if options.solvers is None else options.solvers
+    if not set(solvers) <= set(SOLVERS[suite]):
+        parser.error(f"--solvers: choose from {', '.join(SOLVERS[suite])}")
+
+    cutest_problems.configure_jax()
+    sizes = cutest_problems.sizes(suite)
+    names = options.problems or [name for name, n in sizes.items() if n <= MAX_VARIABLES[suite]]
+    if unknown := [name for name in names if name not in sizes]:
+        parser.error(f"--problems: the {suite} suite has no {', '.join(unknown)}")
+
+    for name in names if solvers else ():
+        problem = cutest_problems.load(suite, name)
+        for solver in solvers:
+            if options.resume and _path(suite, solver, name).exists():
+                continue
+            run = measure(solver, problem)
+            store(suite, solver, run)
+            print(
+                f"{name:12} n={run.n:<5} {solver:10} {'solved' if run.solved else 'FAILED'}"
+                f" {run.evaluations:5} evaluations, gradient {run.gradient:.1e},"
+                f" {run.seconds:.1f} s {run.status}",
+                file=sys.stderr,
+            )
+
+    runs = stored(suite, names)
+    if not runs:
+        parser.error("no runs are stored yet: name some --solvers")
+    print(environment("optax", "optimistix", "scipy", "sif2jax"))
+    print_summary(runs)
+    print_failures(runs)
+    if not options.problems:
+        skipped = ", ".join(name for name in sizes if name not in names)
+        print(f"\nLeft out, with n > {MAX_VARIABLES[suite]}: {skipped}")
+        path = RESULTS / f"cutest_{suite}.png"
+        plot_profile(runs, names, f"CUTEst, {len(names)} {suite} problems", path)
+        print(f"\nPerformance profile: {path}")
+
+
+if __name__ == "__main__":
+    main()
