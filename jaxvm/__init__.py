@@ -1,0 +1,17 @@
+"""Variable-metric minimization for JAX."""
+
+from jaxvm.core.result import Result
+from jaxvm.core.solver import Solver
+from jaxvm.core.state import State
+from jaxvm.core.status import Status
+from jaxvm.drivers.minimize import minimize
+from jaxvm.lbfgs.solver import LBFGS
+
+__all__ = [
+    "LBFGS",
+    "Result",
+    "Solver",
+    "State",
+    "Status",
+    "minimize",
+]

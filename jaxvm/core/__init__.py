@@ -1,0 +1,1 @@
+"""What every solver shares: the protocol, its state, results, bounds and vectors."""

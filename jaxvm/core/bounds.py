@@ -1,0 +1,95 @@
+"""Lower and upper bounds on the variables."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxvm.core import vectors
+from jaxvm.core.layout import Layout
+from jaxvm.core.pytrees import PyTree, Record, is_traced
+from jaxvm.core.vectors import Vector
+
+Bounds = tuple[PyTree, PyTree]
+
+
+class Box(Record):
+    """The feasible region. Each side is a vector, or a scalar that holds for every variable."""
+
+    lower: Vector
+    upper: Vector
+
+    @property
+    def valid(self) -> jax.Array:
+        return vectors.every(self._ordered)
+
+    @property
+    def _ordered(self) -> Vector:
+        return (self.lower <= self.upper) & (self.lower < jnp.inf) & (self.upper > -jnp.inf)
+
+    def clip(self, x: Vector) -> Vector:
+        """The nearest feasible point. A clipped variable has its bound's very bits."""
+        return vectors.where(
+            x <= self.lower, self.lower, vectors.where(x >= self.upper, self.upper, x)
+        )
+
+    def touches(self, x: Vector) -> Vector:
+        """Which variables are on a bound."""
+        return (x <= self.lower) | (x >= self.upper)
+
+    def blocks(self, x: Vector, direction: Vector) -> Vector:
+        """Which variables cannot move along `direction`."""
+        at_lower, at_upper = x <= self.lower, x >= self.upper
+        return (at_lower & ((direction < 0) | at_upper)) | (at_upper & (direction > 0))
+
+    def feasible_part(self, x: Vector, direction: Vector) -> Vector:
+        return vectors.where(self.blocks(x, direction), 0, direction)
+
+    def free_gradient(self, x: Vector, g: Vector) -> Vector:
+        """The gradient, less the components that press a variable against its bound."""
+        return vectors.where(self.blocks(x, -g), 0, g)
+
+
+def make_box(layout: Layout, bounds: Bounds | None) -> Box | None:
+    """Check the user's bounds, and round them to the parameters' dtypes."""
+    if bounds is None:
+        return None
+    if not isinstance(bounds, tuple | list) or len(bounds) != 2:
+        raise ValueError(
+            f"bounds must be a pair (lower, upper), each None, a scalar or a pytree like x0, but "
+            f"is {bounds!r}. From SciPy's list of (min, max) pairs, pass tuple(zip(*pairs))."
+        )
+    # Known bounds stay known under jit, so that crossed ones can raise.
+    with jax.ensure_compile_time_eval():
+        box = Box(
+            _side(layout, bounds[0], "bounds[0]", -np.inf),
+            _side(layout, bounds[1], "bounds[1]", np.inf),
+        )
+        if not is_traced(box) and not box.valid:
+            _raise_crossed(layout, box)
+    return box
+
+
+def pin(box: Box | None, x: Vector, fixed: Vector) -> Box:
+    """Hold the `fixed` variables at their values in `x`, by equal bounds."""
+    lower, upper = (-jnp.inf, jnp.inf) if box is None else (box.lower, box.upper)
+    return Box(vectors.where(fixed, x, lower), vectors.where(fixed, x, upper))
+
+
+def _side(layout: Layout, side: Any, name: str, missing: float) -> Vector:
+    side = jax.tree.map(lambda v: missing if v is None else v, side, is_leaf=lambda v: v is None)
+    scalar = isinstance(side, int | float) or getattr(side, "shape", None) == ()
+    if scalar and not layout.rounds and not jnp.iscomplexobj(side):
+        return jnp.asarray(side, layout.dtype)
+    return layout.round(layout.spread(side, name, missing))
+
+
+def _raise_crossed(layout: Layout, box: Box) -> None:
+    zero = layout.spread(0.0, "bounds")
+    lower, upper = (layout.to_flat(side + zero) for side in (box.lower, box.upper))
+    index = int(jnp.argmin(Box(lower, upper)._ordered))
+    raise ValueError(
+        f"bounds leave no room for x0{layout.locate(index)}: its lower bound is {lower[index]} and "
+        f"its upper bound is {upper[index]}. Give bounds=(lower, upper) with lower <= upper."
+    )

@@ -1,0 +1,259 @@
+"""The map between a user's pytree and a solver's real vector."""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxvm.core.pytrees import PyTree
+from jaxvm.core.vectors import Blocks, Vector
+
+# A leaf of this many reals is worth its own operations; smaller ones share one block.
+OWN_BLOCK_SIZE = 1024
+
+
+def as_parameters(x0: PyTree, name: str = "x0") -> PyTree:
+    """Make every leaf a floating or complex array, with no weak type."""
+
+    def convert(path: Any, leaf: Any) -> jax.Array:
+        dtype = getattr(leaf, "dtype", None)
+        if isinstance(leaf, bool) or not (
+            isinstance(leaf, int | float | complex)
+            or (dtype is not None and jnp.issubdtype(dtype, jnp.number))
+        ):
+            raise TypeError(
+                f"{name}{jax.tree_util.keystr(path)} must be a number or an array of numbers, but "
+                f"is {type(leaf).__name__ if dtype is None else dtype}. Pass whatever is not to "
+                "be varied through args, and put None in its place."
+            )
+        leaf = np.asarray(leaf) if hasattr(leaf, "to_numpy") else leaf
+        dtype = jnp.result_type(leaf)
+        return jnp.asarray(leaf, dtype if jnp.issubdtype(dtype, jnp.inexact) else float)
+
+    x0 = jax.tree.map_with_path(convert, x0)
+    if not any(leaf.size for leaf in jax.tree.leaves(x0)):
+        raise ValueError(f"{name} holds no numbers, so there is nothing to minimize over.")
+    return x0
+
+
+@dataclasses.dataclass(frozen=True)
+class Leaf:
+    """The shape and dtype of one array of parameters."""
+
+    shape: tuple[int, ...]
+    dtype: np.dtype
+
+    @property
+    def is_complex(self) -> bool:
+        return bool(jnp.issubdtype(self.dtype, jnp.complexfloating))
+
+    @property
+    def real_dtype(self) -> np.dtype:
+        return jnp.finfo(self.dtype).dtype
+
+    @property
+    def real_shape(self) -> tuple[int, ...]:
+        return (*self.shape, 2) if self.is_complex else self.shape
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.real_shape)
+
+    def to_real(self, array: jax.Array) -> jax.Array:
+        return jnp.stack([array.real, array.imag], axis=-1) if self.is_complex else array
+
+    def from_real(self, array: jax.Array) -> jax.Array:
+        array = array.reshape(self.real_shape).astype(self.real_dtype)
+        return jax.lax.complex(array[..., 0], array[..., 1]) if self.is_complex else array
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """Where each leaf lies in the vector. A complex entry is two adjacent reals.
+
+    A `flat` layout makes one array in the order of `ravel_pytree`, as matrices need. Otherwise
+    large leaves keep their shapes, as blocks of their own.
+    """
+
+    structure: Any
+    leaves: tuple[Leaf, ...]
+    flat: bool
+
+    @classmethod
+    def of(cls, x: PyTree, *, flat: bool) -> "Layout":
+        leaves, structure = jax.tree.flatten(x)
+        return cls(structure, tuple(Leaf(leaf.shape, leaf.dtype) for leaf in leaves), flat)
+
+    @property
+    def size(self) -> int:
+        return sum(leaf.size for leaf in self.leaves)
+
+    @property
+    def dtype(self) -> np.dtype:
+        """The solver's arithmetic: the widest of the leaves, and at least float32."""
+        double = any(leaf.real_dtype == np.float64 for leaf in self.leaves)
+        return np.dtype(np.float64 if double else np.float32)
+
+    @property
+    def eps(self) -> float:
+        """The relative spacing of the coarsest leaf."""
+        return max(float(jnp.finfo(leaf.dtype).eps) for leaf in self.leaves if leaf.size)
+
+    @property
+    def rounds(self) -> bool:
+        """Whether some leaf is coarser than the solver's arithmetic."""
+        return any(leaf.real_dtype != self.dtype for leaf in self.leaves)
+
+    @property
+    def flattened(self) -> "Layout":
+        return dataclasses.replace(self, flat=True)
+
+    def example(self) -> PyTree:
+        """The parameters' shapes and dtypes, for tracing."""
+        return self.structure.unflatten(jax.ShapeDtypeStruct(v.shape, v.dtype) for v in self.leaves)
+
+    def pack(self, x: PyTree) -> Vector:
+        arrays = self.structure.flatten_up_to(x)
+        reals = [leaf.to_real(jnp.asarray(a)) for leaf, a in zip(self.leaves, arrays, strict=True)]
+        return self._join([array.astype(self.dtype) for array in reals])
+
+    def unpack(self, vector: Vector) -> PyTree:
+        pieces = zip(self.leaves, self._split(vector), strict=True)
+        return self.structure.unflatten(leaf.from_real(piece) for leaf, piece in pieces)
+
+    # For complex parameters, `jax.grad` gives the conjugate of the direction of steepest ascent.
+    def pack_gradient(self, gradient: PyTree) -> Vector:
+        return self.pack(jax.tree.map(jnp.conj, gradient))
+
+    def unpack_gradient(self, vector: Vector) -> PyTree:
+        return jax.tree.map(jnp.conj, self.unpack(vector))
+
+    def round(self, vector: Vector) -> Vector:
+        """The nearest vector that the leaves' dtypes can hold."""
+        if not self.rounds:
+            return vector
+        # XLA may drop a pair of casts as excess precision, but it keeps `reduce_precision`.
+        formats = [jnp.finfo(leaf.dtype) for leaf in self.leaves]
+        pieces = zip(self._split(vector), formats, strict=True)
+        return self._join([jax.lax.reduce_precision(v, f.nexp, f.nmant) for v, f in pieces])
+
+    def to_flat(self, vector: Vector) -> jax.Array:
+        return self.flattened._join(self._split(vector))
+
+    def from_flat(self, array: jax.Array) -> Vector:
+        return self._join(self.flattened._split(array))
+
+    def check(self, tree: PyTree, name: str) -> PyTree:
+        """Return `tree` as arrays, or raise unless it has the parameters' structure and shapes."""
+        try:
+            arrays = [jnp.asarray(part) for part in self.structure.flatten_up_to(tree)]
+        except (TypeError, ValueError) as error:
+            raise ValueError(
+                f"{name} must have the structure of the parameters, {self.structure}, but has "
+                f"{jax.tree.structure(tree)}."
+            ) from error
+        for path, leaf, array in zip(self.paths(), self.leaves, arrays, strict=True):
+            if array.shape != leaf.shape:
+                raise ValueError(
+                    f"{name}{path} must have the shape of the parameters, {leaf.shape}, but has "
+                    f"{array.shape}."
+                )
+        return self.structure.unflatten(arrays)
+
+    def spread(self, prefix: PyTree, name: str, missing: float = 0, dtype: Any = None) -> Vector:
+        """Broadcast a setting to a vector: a scalar, or a pytree or prefix like the parameters.
+
+        `None` stands for `missing`. A real setting of a complex entry holds for both its parts.
+        """
+        dtype = dtype or self.dtype
+        pieces = []
+        settings = self._match(prefix, name)
+        for path, leaf, setting in zip(self.paths(), self.leaves, settings, strict=True):
+            array = jnp.asarray(missing if setting is None else setting)
+            try:
+                array = jnp.broadcast_to(array, leaf.shape)
+            except ValueError as error:
+                raise ValueError(
+                    f"{name}{path} has shape {array.shape}, which does not broadcast to the "
+                    f"parameters' {leaf.shape}."
+                ) from error
+            if jnp.iscomplexobj(array):
+                if not leaf.is_complex:
+                    raise TypeError(f"{name}{path} is complex, but the parameter is real.")
+                array = leaf.to_real(array)
+            elif leaf.is_complex:
+                array = jnp.stack([array, array], axis=-1)
+            pieces.append(array.astype(dtype))
+        return self._join(pieces)
+
+    def paths(self) -> list[str]:
+        """Each leaf's place in the pytree, such as `['layer'][0]`."""
+        return [jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(self.example())]
+
+    def locate(self, index: int) -> str:
+        """The place of the flat vector's entry `index`, such as `['w'][2, 0]`."""
+        for path, leaf in zip(self.paths(), self.leaves, strict=True):
+            if index < leaf.size:
+                place = [int(i) for i in np.unravel_index(index, leaf.real_shape)]
+                part = (".real", ".imag")[place.pop()] if leaf.is_complex else ""
+                return path + (str(place) if place else "") + part
+            index -= leaf.size
+        raise IndexError("The index lies beyond the last parameter.")
+
+    def _match(self, prefix: PyTree, name: str) -> list[Any]:
+        """One setting for each leaf."""
+
+        def match(setting: Any, like: PyTree) -> list[Any]:
+            count = len(jax.tree.leaves(like))
+            if not count or setting is None or not _children(setting)[0]:
+                return [setting] * count
+            if isinstance(like, jax.ShapeDtypeStruct) and isinstance(setting, list | tuple):
+                return [setting]
+            (settings, found), (likes, wanted) = _children(setting), _children(like)
+            sequences = isinstance(setting, list | tuple) and isinstance(like, list | tuple)
+            if found != wanted and not (sequences and len(settings) == len(likes)):
+                raise ValueError(
+                    f"{name} must be a scalar, or a pytree or prefix like the parameters, "
+                    f"{self.structure}, but is {jax.tree.structure(prefix)}."
+                )
+            return [each for pair in zip(settings, likes, strict=True) for each in match(*pair)]
+
+        def match_array(setting: Any, like: PyTree) -> list[Any]:
+            # An array of settings for a list of numbers, as in SciPy, has one entry for each.
+            numbers = isinstance(like, list | tuple) and all(not v.shape for v in self.leaves)
+            if numbers and getattr(setting, "shape", None) == (len(self.leaves),):
+                return list(setting)
+            return match(setting, like)
+
+        return match_array(prefix, self.example())
+
+    def _own_block(self, leaf: Leaf) -> bool:
+        return not self.flat and leaf.size >= OWN_BLOCK_SIZE
+
+    def _join(self, pieces: list[jax.Array]) -> Vector:
+        pairs = list(zip(self.leaves, pieces, strict=True))
+        blocks = [piece.reshape(leaf.real_shape) for leaf, piece in pairs if self._own_block(leaf)]
+        small = [piece.ravel() for leaf, piece in pairs if leaf.size and not self._own_block(leaf)]
+        if small:
+            blocks.append(jnp.concatenate(small))
+        return blocks[0] if len(blocks) == 1 else Blocks(tuple(blocks))
+
+    def _split(self, vector: Vector) -> list[jax.Array]:
+        blocks = jax.tree.leaves(vector)
+        own, pieces, start = iter(blocks), [], 0
+        for leaf in self.leaves:
+            if self._own_block(leaf):
+                pieces.append(next(own))
+            else:
+                pieces.append(blocks[-1].ravel()[start : start + leaf.size])
+                start += leaf.size
+        return pieces
+
+
+def _children(tree: PyTree) -> tuple[list[Any], Any]:
+    """The subtrees directly below the root (none for a leaf), and the root's own structure."""
+    children, structure = jax.tree.flatten(tree, is_leaf=lambda node: node is not tree)
+    return ([] if children and children[0] is tree else children), structure

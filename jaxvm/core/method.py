@@ -1,0 +1,95 @@
+"""What a minimization method must supply to become a solver."""
+
+import abc
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+
+from jaxvm.core.bounds import Box
+from jaxvm.core.layout import Layout
+from jaxvm.core.pytrees import Record
+from jaxvm.core.state import Point, State
+from jaxvm.core.vectors import Vector, max_norm
+
+
+class Setup(Record):
+    """A method's part of a new state."""
+
+    x: Vector  # the start, made feasible
+    box: Box | None
+    method: Any
+    status: jax.Array  # RUNNING, unless traced settings were bad
+
+
+class Report(Record):
+    """What a method made of an evaluation."""
+
+    moved: jax.Array  # the point becomes the iterate
+    iterated: jax.Array  # an iteration is complete
+    trouble: jax.Array  # RUNNING, or the status that says why the method is stuck
+
+
+class Proposal(Record):
+    """Where a method wants to evaluate next."""
+
+    trial: Vector  # it is then clipped to the bounds, and rounded to the parameters' dtypes
+    settled: jax.Array  # under the default rule, the method believes that it is at the minimum
+    trouble: jax.Array
+
+
+class Method(abc.ABC):
+    """The hooks that `jaxvm.core.machine` calls.
+
+    Each is a pure function of the state, and returns a new `state.method`: a record of the
+    method's own, which has `inverse_hessian(state)`. Counting, limits, the best point, restarts
+    and the final status are the machine's business.
+    """
+
+    # Whether vectors must be single flat arrays, for use with matrices.
+    _flat: ClassVar[bool]
+
+    max_iter: int | jax.Array
+    max_evals: int | jax.Array
+
+    @abc.abstractmethod
+    def _set_up(self, layout: Layout, x: Vector, box: Box | None) -> Setup:
+        """Allocate the method's record, before any evaluation."""
+
+    @abc.abstractmethod
+    def _begin(self, state: State) -> Any:
+        """Start from `state.current`, having learned nothing."""
+
+    @abc.abstractmethod
+    def _rescale(self, state: State, diagonal: Vector) -> Any:
+        """Start again from `state.current`, given a measured estimate of H's diagonal."""
+
+    @abc.abstractmethod
+    def _propose(self, state: State) -> tuple[Any, Proposal]:
+        """Choose the next point. This follows each of `_begin`, `_rescale` and `_observe`."""
+
+    @abc.abstractmethod
+    def _observe(self, state: State, point: Point) -> tuple[Any, Report]:
+        """Learn from the proposed point, which need not be finite."""
+
+    @property
+    @abc.abstractmethod
+    def _has_tolerance(self) -> bool:
+        """Whether the user gave a stopping test, in place of the default rule."""
+
+    @abc.abstractmethod
+    def _meets_tolerance(self, state: State) -> jax.Array:
+        """The user's test, at `state.current`. It is called after `_propose`."""
+
+    @property
+    def _persistent(self) -> bool:
+        """Whether trouble leads to a probe and a restart, rather than ending the solve."""
+        return True
+
+    def _tangent(self, state: State, vector: Vector) -> Vector:
+        """The orthogonal projection onto the directions that linear constraints allow."""
+        return vector
+
+    def _evaluated(self, state: State, x: Vector, f: jax.Array, g: Vector) -> Point:
+        free = g if state.box is None else state.box.free_gradient(x, g)
+        return Point(x, jnp.asarray(f, state.layout.dtype), g, max_norm(self._tangent(state, free)))

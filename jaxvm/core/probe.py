@@ -1,0 +1,150 @@
+"""Finding out why a method has come to rest, by measurement.
+
+A small quasi-Newton step proves little: the metric may be wrong, or the gradient. So each variable
+is moved a little way downhill, by δ, and the objective is evaluated there. At a smooth minimum the
+gradient is small beside its own change y, and ever smaller as δ widens. At a kink the change is a
+jump, and does not grow. With a wrong gradient, the change in f disagrees with the slopes. None of
+this depends on the scale of f, on a constant added to it, or on the units of x.
+
+The widths form a ladder, which is climbed only until the answer is clear.
+"""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+
+from jaxvm.core import vectors
+from jaxvm.core.progress import size_floor
+from jaxvm.core.pytrees import Record
+from jaxvm.core.state import Point, Probe, State
+from jaxvm.core.status import Status, first_status
+from jaxvm.core.vectors import Vector
+
+RUNGS = 5
+# A component of the gradient this many times its own change has not been minimized over.
+NEGLECTED = 30
+
+Projection = Callable[[Vector], Vector]
+
+
+class Finding(Record):
+    """The outcome of one rung."""
+
+    probe: Probe
+    minimum: jax.Array  # the point is a smooth minimum, within this rung's width
+    scatter: jax.Array  # an estimate of the noise in f
+
+
+def fresh_probe(lowest_f: jax.Array, settled: jax.Array) -> Probe:
+    no, zero = jnp.bool(False), jnp.zeros_like(lowest_f)
+    return Probe(
+        rung=jnp.int32(0),
+        settled=settled,
+        lowest_f=lowest_f,
+        balanced=no,
+        turned=no,
+        walled=no,
+        ratio=zero,
+        excess=zero,
+        contradictions=jnp.int32(0),
+    )
+
+
+def _free_gradient(state: State, tangent: Projection) -> Vector:
+    x, g = state.current.x, state.current.g
+    return tangent(g if state.box is None else state.box.free_gradient(x, g))
+
+
+def _widths(state: State) -> tuple[jax.Array, jax.Array]:
+    """This rung's width relative to a variable, and its least absolute width."""
+    narrowest, widest = state.layout.eps**0.6, state.layout.eps**0.25
+    height = state.probe.rung.astype(state.layout.dtype) / (RUNGS - 1)
+    relative = narrowest * (widest / narrowest) ** height
+    # The floor may have carried a tiny variable out of the objective's domain.
+    floor = jnp.where(state.probe.walled, 0, size_floor(state) ** (1 - height))
+    return relative, relative * floor
+
+
+def probe_point(state: State, tangent: Projection) -> Vector:
+    """Where to evaluate for the present rung."""
+    x = state.current.x
+    relative, absolute = _widths(state)
+    width = vectors.maximum(relative * abs(x), absolute)
+    step = vectors.where(_free_gradient(state, tangent) > 0, -width, width)
+    if state.box is not None:
+        step = vectors.where(state.box.blocks(x, -state.current.g), 0, step)
+    return x + tangent(step)
+
+
+def _changes(state: State, point: Point, tangent: Projection) -> tuple[Vector, Vector, Vector]:
+    """δ, the gradient and its change, over the variables that moved."""
+    delta = point.x - state.current.x
+    y = tangent(vectors.where(abs(delta) > 0, point.g - state.current.g, 0))
+    return delta, _free_gradient(state, tangent), y
+
+
+def examine(state: State, point: Point, tangent: Projection) -> Finding:
+    """Read the evaluation at `probe_point`."""
+    probe = state.probe
+    delta, g, y = _changes(state, point, tangent)
+    slope, bend = vectors.dot(g, delta), vectors.dot(y, delta)
+    first = probe.rung == 0
+
+    # The distance to the minimum along δ, in units of δ.
+    ratio = jnp.where(slope == 0, 0, abs(slope) / jnp.where(bend > 0, bend, 0))
+    ratio = jnp.where(point.finite, ratio, jnp.inf)
+    level = (ratio <= 1e-3) | ((ratio <= 1 / 8) & (ratio <= probe.ratio / 2))
+
+    # If the slope changes monotonically, the change in f lies between the slopes at the two ends.
+    # An excess that does not grow with the width is noise.
+    discrepancy = abs(point.f - state.current.f - (slope + bend / 2))
+    excess = jnp.where(point.finite, jnp.maximum(discrepancy - 0.6 * abs(bend), 0), 0)
+    rounding = state.progress.rounding * abs(state.current.f)
+    contradicted = (excess > rounding + 0.1 * abs(slope)) & (excess >= 2 * probe.excess)
+
+    balanced = point.finite & (ratio <= NEGLECTED) & vectors.every(abs(g) <= NEGLECTED * abs(y))
+    return Finding(
+        probe=probe.replace(
+            rung=probe.rung + 1,
+            balanced=jnp.where(first, balanced, probe.balanced),
+            turned=probe.turned | ((ratio <= 1) & (probe.rung < RUNGS - 2)),
+            walled=probe.walled | ~point.finite,
+            ratio=jnp.where(point.finite, ratio, 0),
+            excess=excess,
+            contradictions=jnp.where(contradicted, probe.contradictions + 1, 0),
+        ),
+        minimum=level & ~contradicted,
+        scatter=jnp.where(first, 4 * excess, state.progress.scatter),
+    )
+
+
+def estimate_diagonal(state: State, point: Point, tangent: Projection) -> Vector:
+    """A diagonal inverse Hessian from a probe, to start again with.
+
+    δ/y serves where the gradient responded. A neglected variable's curvature is too slight to have
+    shown, so it is given the step that would gain as much as moving all the others by 1%.
+    """
+    delta, g, y = _changes(state, point, tangent)
+    relative, _ = _widths(state)
+    gain = abs(vectors.dot(y, delta)) * (0.01 / relative) ** 2 + abs(vectors.dot(g, delta)) * (
+        0.01 / relative
+    )
+    neglected = abs(g) > NEGLECTED * abs(y)
+    diagonal = vectors.where(neglected, gain / abs(g) / abs(g), abs(delta / y))
+    usable = vectors.isfinite(diagonal) & (diagonal > 0)
+    typical = abs(vectors.dot(delta, delta) / vectors.dot(y, delta))
+    return vectors.where(
+        usable, diagonal, jnp.where((typical > 0) & (typical < jnp.inf), typical, 1)
+    )
+
+
+def diagnose(state: State) -> jax.Array:
+    """The likeliest reason why a whole ladder found no minimum."""
+    return first_status(
+        (state.progress.saw_minus_infinity, Status.UNBOUNDED),
+        (state.probe.contradictions >= 2, Status.GRADIENT_MISMATCH),
+        (state.probe.turned, Status.NOT_SMOOTH),
+        (state.probe.walled, Status.NONFINITE_NEARBY),
+        (True, Status.NO_PROGRESS),
+    )

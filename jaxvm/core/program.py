@@ -1,0 +1,117 @@
+"""A traced function, split into code that can key a cache and arrays that may change.
+
+`jax.jit` recognizes a function by its identity. So it compiles a fresh lambda again, and misses a
+change in what an old one closes over. Tracing on every call and comparing the code does neither.
+"""
+
+import functools
+from collections.abc import Callable, Hashable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend import core
+
+from jaxvm.core.pytrees import PyTree, Record, static
+
+# These carry their derivative rules as fresh closures, which play no part in evaluation.
+_CUSTOM_DERIVATIVES = frozenset({"custom_jvp_call", "custom_vjp_call"})
+
+
+class Code:
+    """A jaxpr that equals any other with the same operations and literals.
+
+    Equal code gives equal values, but may have other custom derivatives. So a program that has
+    passed through a cache (any `jax.jit`) must not be differentiated: trace its derivative first.
+    """
+
+    def __init__(self, jaxpr: core.Jaxpr, output_structure: Any) -> None:
+        self.jaxpr, self.output_structure = jaxpr, output_structure
+
+    @functools.cached_property
+    def _key(self) -> Hashable:
+        return _fingerprint(self.jaxpr), self.output_structure
+
+    @functools.cached_property
+    def _hash(self) -> int:
+        return hash(self._key)
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return self is other or (isinstance(other, Code) and self._key == other._key)
+
+
+class Program(Record):
+    """A function of pytrees, itself a pytree whose leaves are all the arrays that it uses."""
+
+    constants: tuple[Any, ...]
+    code: Code = static()
+
+    def __call__(self, *arguments: PyTree) -> PyTree:
+        outputs = jax.core.eval_jaxpr(self.code.jaxpr, self.constants, *jax.tree.leaves(arguments))
+        return self.code.output_structure.unflatten(outputs)
+
+
+def trace(function: Callable[..., PyTree], *examples: PyTree) -> Program:
+    """Run `function` once on arguments like `examples`, and record what it does."""
+    # The fresh lambda keeps JAX from answering out of its own cache.
+    closed, shapes = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*examples)
+    constants, jaxpr = tuple(closed.consts), closed.jaxpr
+    if getattr(jaxpr, "consts", None):  # Newer JAX keeps the values inside the jaxpr.
+        jaxpr = core.Jaxpr(
+            [],
+            [*jaxpr.constvars, *jaxpr.invars],
+            jaxpr.outvars,
+            jaxpr.eqns,
+            jaxpr.effects,
+            jaxpr.debug_info.with_unknown_names(),
+        )
+    return Program(constants, Code(jaxpr, jax.tree.structure(shapes)))
+
+
+def equations(jaxpr: core.Jaxpr) -> Iterator[core.JaxprEqn]:
+    """Every equation of a jaxpr, with those of the jaxprs inside it."""
+    for equation in jaxpr.eqns:
+        yield equation
+        for inner in core.jaxprs_in_params(equation.params):
+            yield from equations(inner)
+
+
+def _fingerprint(jaxpr: core.Jaxpr) -> Hashable:
+    numbers: dict[Any, int] = {}
+
+    def name(atom: Any) -> Hashable:
+        if isinstance(atom, core.Literal):
+            return atom.aval, _freeze(np.asarray(atom.val))
+        return atom.aval, numbers.setdefault(atom, len(numbers))
+
+    def describe(equation: core.JaxprEqn) -> Hashable:
+        params = equation.params
+        if equation.primitive.name in _CUSTOM_DERIVATIVES:
+            params = {"call_jaxpr": params["call_jaxpr"]}
+        atoms = tuple(map(name, [*equation.invars, *equation.outvars]))
+        return equation.primitive, atoms, _freeze(params), repr(equation.ctx)
+
+    inputs = tuple(map(name, [*jaxpr.constvars, *jaxpr.invars]))
+    return inputs, tuple(map(describe, jaxpr.eqns)), tuple(map(name, jaxpr.outvars))
+
+
+def _freeze(value: Any) -> Hashable:
+    """A hashable stand-in for an equation's parameter."""
+    if isinstance(value, core.ClosedJaxpr):
+        return _fingerprint(value.jaxpr), tuple(map(_freeze, value.consts))
+    if isinstance(value, core.Jaxpr):
+        return _fingerprint(value)
+    if isinstance(value, dict):
+        return tuple((key, _freeze(item)) for key, item in value.items())
+    if isinstance(value, tuple | list):
+        return tuple(map(_freeze, value))
+    if isinstance(value, np.ndarray):
+        return value.dtype, value.shape, value.tobytes()
+    try:
+        hash(value)
+    except TypeError:
+        return id(value)  # The jaxpr keeps the object alive for as long as this key.
+    return value

@@ -1,0 +1,81 @@
+"""Watching a run: when it has come to rest, idles or runs away."""
+
+import jax
+import jax.numpy as jnp
+
+from jaxvm.core import vectors
+from jaxvm.core.state import Progress, State
+from jaxvm.core.vectors import Vector
+
+# A computed f is taken to be wrong by up to this many units in its last place.
+ROUNDING_UNITS = 8
+# Iterations without a record before a run counts as stuck. A long run is given a share more,
+# since on an ill-conditioned problem the gradient's records come far apart.
+PATIENCE, PATIENCE_SHARE = 20, 4
+
+
+def fresh_progress(x: Vector, dtype: jax.typing.DTypeLike) -> Progress:
+    size = vectors.max_norm(x)
+    infinity, zero, none = jnp.asarray(jnp.inf, dtype), jnp.zeros((), dtype), jnp.int32(0)
+    return Progress(
+        first_f=infinity,
+        first_size=size,
+        size=size,
+        record_f=infinity,
+        record_g=infinity,
+        idle=none,
+        rounding=zero,
+        scatter=zero,
+        restarts=none,
+        fruitless=none,
+        saw_minus_infinity=jnp.bool(False),
+    )
+
+
+def note_move(state: State) -> Progress:
+    """Account for a move to `state.current`.
+
+    The gradient counts too, because it goes on falling after changes in f are lost in rounding.
+    """
+    progress, point = state.progress, state.current
+    lower = point.f < progress.record_f - state.noise
+    flatter = point.g_max < 0.7 * progress.record_g
+    return progress.replace(
+        first_f=jnp.where(state.nfev == 1, point.f, progress.first_f),
+        size=jnp.maximum(progress.size, vectors.max_norm(point.x)),
+        record_f=jnp.where(lower, point.f, progress.record_f),
+        record_g=jnp.where(lower | flatter, point.g_max, progress.record_g),
+        idle=jnp.where(lower | flatter, 0, progress.idle + 1),
+        fruitless=jnp.where(lower | flatter, 0, progress.fruitless),
+    )
+
+
+def is_idling(state: State) -> jax.Array:
+    return state.progress.idle > PATIENCE + state.nit // PATIENCE_SHARE
+
+
+def is_running_away(state: State) -> jax.Array:
+    """Whether x has grown so far that the objective cannot be believed to have a minimum."""
+    numbers = jnp.finfo(state.layout.dtype)
+    limit = jnp.maximum(1, state.progress.first_size) * float(numbers.eps) ** -2.5
+    return state.progress.size > jnp.minimum(limit, float(numbers.max) * 1e-3)
+
+
+def size_floor(state: State) -> jax.Array:
+    """The size ascribed to a variable that is nearly zero.
+
+    It is small beside the largest x seen. A distant start must not inflate it, hence the cap.
+    """
+    size = state.progress.size
+    return 1e-3 * jnp.where(size > 0, jnp.minimum(size, 1), 1)
+
+
+def is_negligible(state: State, step: Vector, slope: jax.Array) -> jax.Array:
+    """The default test for rest, given the quasi-Newton step and its product with the gradient.
+
+    The step must be small beside each variable, and its gain lost in the rounding of f. Where f
+    tends to zero no gain is ever lost, and the step must be nearly lost in x instead.
+    """
+    eps = state.layout.eps
+    relative = vectors.max_norm(step / vectors.maximum(abs(state.current.x), size_floor(state)))
+    return (relative <= eps**0.85) | ((relative <= eps**0.7) & (-slope <= state.noise))

@@ -1,0 +1,84 @@
+"""What a solve returns."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxvm.core.pytrees import PyTree, Record, is_traced
+from jaxvm.core.state import State
+from jaxvm.core.status import Status
+
+
+class Result(Record):
+    """The outcome of a solve: a pytree with SciPy's field names.
+
+    Attributes:
+        x: The minimum or, after a failure, the best finite point seen. It is shaped like `x0`.
+        fun: The objective at `x`.
+        jac: Its gradient there, as `jax.grad` gives it.
+        success: Whether the stopping test holds at `x`, or only rounding keeps it from holding.
+        status: A `Status`, as an integer array.
+        nit: The number of iterations.
+        nfev: The number of evaluations of value and gradient, the first included.
+        aux: The objective's second output at `x`, with `has_aux=True`.
+        history: A `History`, if one was asked for.
+        state: The solver's state, to resume from or to save.
+    """
+
+    x: PyTree
+    fun: jax.Array
+    jac: PyTree
+    success: jax.Array
+    status: jax.Array
+    nit: jax.Array
+    nfev: jax.Array
+    aux: PyTree
+    history: Any
+    state: State | None
+
+    @property
+    def hess_inv(self) -> Any:
+        """The learned inverse Hessian, in the order of `ravel_pytree`.
+
+        A matrix from the dense solvers; an operator with `@` and `todense()` from L-BFGS.
+        """
+        if self.state is None:
+            raise ValueError("hess_inv is read from the solver's state: pass keep_state=True.")
+        return self.state.method.inverse_hessian(self.state)
+
+    @property
+    def bad_index(self) -> jax.Array | None:
+        """After `Status.BAD_DIAGONAL`, the flat index of the first bad element; otherwise −1.
+
+        It is `None` where the solver takes no diagonal, or the state was dropped.
+        """
+        return None if self.state is None else getattr(self.state.method, "bad_index", None)
+
+    @property
+    def message(self) -> Any:
+        """Why the solve stopped, and what to do about it. A batch gives nested lists."""
+        if is_traced(self.status):
+            raise TypeError(
+                "message is text, so it cannot be read under jit, vmap or grad. Return the result "
+                "and read it outside, or use status."
+            )
+        index = -1 if self.bad_index is None else np.asarray(self.bad_index)
+        texts = np.frompyfunc(self._describe, 2, 1)(np.asarray(self.status), index)
+        return texts if isinstance(texts, str) else texts.tolist()
+
+    def _describe(self, status: int, index: int) -> str:
+        message = Status(status).message
+        if index < 0 or self.state is None:
+            return message
+        return f"{message} The first is element {index}, for x{self.state.layout.locate(index)}."
+
+    def __repr__(self) -> str:
+        names = ["success", "status", "fun", "x", "nit", "nfev"]
+        fields = {name: getattr(self, name) for name in names}
+        if isinstance(self.status, jax.Array) and not is_traced(self) and not self.status.ndim:
+            fields = {"message": self.message, **fields, "status": Status(int(self.status)).name}
+        lines = [
+            f"{name:>8}: {value}".replace("\n", "\n" + " " * 10) for name, value in fields.items()
+        ]
+        return "\n".join(lines)

@@ -1,0 +1,202 @@
+"""The public protocol of every solver: init, ask, tell, result."""
+
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxvm.core import machine
+from jaxvm.core.bounds import Bounds, Box, make_box
+from jaxvm.core.checks import Number, as_limit, check_objective_value
+from jaxvm.core.layout import Layout, as_parameters
+from jaxvm.core.method import Method
+from jaxvm.core.pytrees import PyTree, is_function, select, when
+from jaxvm.core.result import Result
+from jaxvm.core.state import State
+from jaxvm.core.status import is_success
+from jaxvm.core.vectors import Vector
+
+DEFAULT_MAX_EVALS = 15_000
+
+
+class Solver(Method):
+    """An immutable configuration, and a state machine that asks for one evaluation at a time.
+
+    A solver is a pytree whose leaves are its numbers, so they may be traced, and changing one
+    compiles nothing.
+
+    >>> import numpy as np, jaxvm
+    >>> solver = jaxvm.LBFGS()
+    >>> state = solver.init(np.zeros(2))
+    >>> while not state.done:
+    ...     x = np.asarray(solver.ask(state))
+    ...     state = solver.tell(state, np.sum((x - 3) ** 2), 2 * (x - 3))
+    >>> print(solver.result(state).x.round(3))
+    [3. 3.]
+    """
+
+    # The settings that shape the computation, and so cannot be traced.
+    _static: ClassVar[tuple[str, ...]] = ()
+
+    fixed: PyTree
+
+    def __init__(
+        self, *, fixed: PyTree, max_iter: Number | None, max_evals: Number | None, **settings: Any
+    ) -> None:
+        for leaf in jax.tree.leaves(fixed):
+            if isinstance(leaf, str) or jnp.result_type(leaf) != np.bool_:
+                raise TypeError(
+                    f"fixed must be a pytree of booleans like x0, True where a variable is to keep "
+                    f"its starting value, but holds {leaf!r}."
+                )
+        vars(self).update(
+            settings,
+            fixed=fixed,
+            max_iter=as_limit("max_iter", max_iter, 0),
+            max_evals=as_limit("max_evals", max_evals, 1),
+        )
+
+    def init(self, x0: PyTree, *, bounds: Bounds | None = None) -> State:
+        """The state before any evaluation. A start outside the bounds is moved inside."""
+        x0 = as_parameters(x0)
+        layout = Layout.of(x0, flat=self._flat)
+        return _init(self._close(layout, x0, bounds), x0, make_box(layout, bounds))
+
+    def ask(self, state: State) -> PyTree:
+        """The point to evaluate next or, once the solve is done, its answer."""
+        self._check_state(state)
+        return _ask(state)
+
+    def tell(self, state: State, value: Any, grad: PyTree, *, x: PyTree = None) -> State:
+        """Take in the value and gradient at the point asked for. A finished state is unchanged.
+
+        `grad` is as `jax.grad` gives it. Pass `x` if the evaluation was not exactly where asked.
+        """
+        self._check_state(state)
+        if isinstance(value, int | float):
+            value = np.asarray(value, state.layout.dtype)
+        check_objective_value("value", value)
+        grad = state.layout.check(grad, "grad")
+        x = None if x is None else state.layout.check(x, "x")
+        return _tell(self._for_tell(state), state, value, grad, x)
+
+    def result(self, state: State) -> Result:
+        """The outcome so far. Before the solve is done, that is the best point seen."""
+        self._check_state(state)
+        return _summarize(state).replace(state=state)
+
+    def resume(self, state: State) -> State:
+        """Reopen a state that stopped at a limit or tolerance which this solver does not share.
+
+        Counts carry on, so `max_iter` and `max_evals` limit the whole run.
+        """
+        self._check_state(state)
+        return _resume(self._for_tell(state), state)
+
+    def _close(self, layout: Layout, x0: PyTree, bounds: Bounds | None) -> Self:
+        """Check the settings against the parameters, and turn functions among them into arrays.
+
+        The solver that comes back can be passed to `jax.jit` without going stale. Its `fixed` is
+        a vector.
+        """
+        if self.fixed is None:
+            return self
+        with jax.ensure_compile_time_eval():
+            return self._replace(fixed=layout.spread(self.fixed, "fixed", False, bool))
+
+    def _for_tell(self, state: State) -> Self:
+        """The solver, less the functions that only `init` needs."""
+        return self
+
+    def _check_state(self, state: State) -> None:
+        if not isinstance(state, State):
+            hint = "result.state" if isinstance(state, Result) else "what init or tell returned"
+            raise TypeError(
+                f"state must be a solver's state, but is {type(state).__name__}. Pass {hint}."
+            )
+        if state.solver_name != type(self).__name__:
+            raise ValueError(
+                f"state belongs to {state.solver_name}, but the solver is {type(self).__name__}. "
+                "Use the solver that made it, or start afresh from its result's x."
+            )
+        if state.status.ndim:
+            raise ValueError(
+                f"state is a batch of shape {state.status.shape}. Use it under jax.vmap, or take "
+                "one run with jax.tree.map(lambda leaf: leaf[i], state)."
+            )
+
+    def _replace(self, **changes: Any) -> Self:
+        return self._assemble({**vars(self), **changes})
+
+    @classmethod
+    def _assemble(cls, settings: dict[str, Any]) -> Self:
+        solver = object.__new__(cls)
+        vars(solver).update(settings)
+        return solver
+
+    def __init_subclass__(cls) -> None:
+        def flatten(solver: Solver) -> tuple[list[Any], Any]:
+            settings = sorted(vars(solver).items())
+            constant = tuple(
+                (name, value)
+                for name, value in settings
+                if name in cls._static or isinstance(value, str) or is_function(value)
+            )
+            names = tuple(name for name, _ in settings if name not in dict(constant))
+            return [vars(solver)[name] for name in names], (names, constant)
+
+        def unflatten(structure: Any, leaves: Any) -> Solver:
+            names, constant = structure
+            return cls._assemble(dict(constant) | dict(zip(names, leaves, strict=True)))
+
+        jax.tree_util.register_pytree_node(cls, flatten, unflatten)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise AttributeError(f"A solver is immutable: make a new one to change {name}.")
+
+    def __repr__(self) -> str:
+        shown = {k: v for k, v in vars(self).items() if v is not None and not k.startswith("_")}
+        return f"{type(self).__name__}({', '.join(f'{k}={v!r}' for k, v in shown.items())})"
+
+
+def summarize(state: State) -> Result:
+    """The result's own fields, without the state."""
+    point, layout = machine.answer(state), state.layout
+    return Result(
+        x=layout.unpack(point.x),
+        fun=point.f,
+        jac=layout.unpack_gradient(point.g),
+        success=is_success(state.status),
+        status=state.status,
+        nit=state.nit,
+        nfev=state.nfev,
+        aux=None,
+        history=None,
+        state=None,
+    )
+
+
+_summarize = jax.jit(summarize)
+_resume = jax.jit(machine.resume)
+
+
+@jax.jit
+def _init(solver: Solver, x0: PyTree, box: Box | None) -> State:
+    layout = Layout.of(x0, flat=solver._flat)
+    return machine.start(solver, layout, layout.pack(x0), box)
+
+
+@jax.jit
+def _ask(state: State) -> PyTree:
+    x: Vector = select(state.done, machine.answer(state).x, state.trial)
+    return state.layout.unpack(x)
+
+
+@jax.jit
+def _tell(solver: Solver, state: State, value: jax.Array, grad: PyTree, x: PyTree) -> State:
+    def advance(state: State) -> State:
+        where = state.trial if x is None else state.layout.pack(x)
+        return machine.advance(solver, state, where, value, state.layout.pack_gradient(grad))
+
+    return when(~state.done, advance, state)

@@ -1,0 +1,98 @@
+"""The state that every solver carries between evaluations."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxvm.core.bounds import Box
+from jaxvm.core.layout import Layout
+from jaxvm.core.pytrees import Record, static
+from jaxvm.core.status import Status, has
+from jaxvm.core.vectors import Vector
+
+# What the next evaluation is for.
+STARTING, SEARCHING, PROBING = range(3)
+
+
+class Point(Record):
+    """A point with its value and gradient."""
+
+    x: Vector
+    f: jax.Array
+    g: Vector
+    g_max: jax.Array  # max |gᵢ| over the variables that are free to descend; ∞ for NaN
+
+    @property
+    def finite(self) -> jax.Array:
+        return jnp.isfinite(self.f) & jnp.isfinite(self.g_max)
+
+
+class Progress(Record):
+    """What has been gained so far, and how long ago."""
+
+    first_f: jax.Array
+    first_size: jax.Array  # max |xᵢ| at the start
+    size: jax.Array  # the largest max |xᵢ| since
+    record_f: jax.Array  # f and max |gᵢ|, when each last fell by a worthwhile amount
+    record_g: jax.Array
+    idle: jax.Array  # iterations since either record
+    rounding: jax.Array  # the relative error assumed in f
+    scatter: jax.Array  # the absolute error in f that a probe has seen
+    restarts: jax.Array
+    fruitless: jax.Array  # restarts since either record
+    saw_minus_infinity: jax.Array
+
+
+class Probe(Record):
+    """What the probes around a resting point have found; see `jaxvm.core.probe`."""
+
+    rung: jax.Array
+    settled: jax.Array  # the method came to rest by itself, and was not stuck
+    lowest_f: jax.Array  # the lowest value known when it did
+    balanced: jax.Array  # on the first rung, every component of the gradient was small
+    turned: jax.Array  # on some early rung, the slope changed sign
+    walled: jax.Array  # some rung was not finite
+    ratio: jax.Array  # these two are of the last rung
+    excess: jax.Array
+    contradictions: jax.Array  # how many rungs in a row had values at odds with the slopes
+
+
+class State(Record):
+    """All that a solver knows: an immutable pytree whose shapes and dtypes never change.
+
+    `done`, `needs_diagonal`, `status`, `nit` and `nfev` are public. Read the rest through
+    `solver.result(state)`.
+    """
+
+    trial: Vector  # where the next evaluation is wanted
+    current: Point  # the iterate
+    best: Point  # the lowest finite point seen, which need not have been an iterate
+    box: Box | None
+    method: Any  # the solver's own record
+    progress: Progress
+    probe: Probe
+    phase: jax.Array
+    status: jax.Array
+    nit: jax.Array
+    nfev: jax.Array
+    layout: Layout = static()
+    solver_name: str = static()
+
+    @property
+    def done(self) -> jax.Array:
+        """Whether the solve has ended, for any reason."""
+        return ~has(self.status, Status.RUNNING)
+
+    @property
+    def needs_diagonal(self) -> jax.Array:
+        """Whether `tell_diagonal` must come next. Only for `LBFGS(diagonal="ask")`."""
+        return ~self.done & getattr(self.method, "awaits_diagonal", False)
+
+    @property
+    def noise(self) -> jax.Array:
+        """The largest change of f that may be only rounding."""
+        return jnp.maximum(self.progress.rounding * abs(self.current.f), self.progress.scatter)
+
+    def __repr__(self) -> str:
+        return f"<{self.solver_name} state of {self.layout.size} variables>"

@@ -1,0 +1,93 @@
+"""Arithmetic on the solvers' vectors.
+
+A vector is one real array or, when the parameters have several large leaves, `Blocks` of arrays.
+Large leaves are never concatenated: that would copy them, and gather them if they are sharded.
+"""
+
+import functools
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxvm.core.pytrees import Record
+
+Vector = Any
+
+# An accelerator's default rounds the factors of a float32 product to 11 bits or fewer.
+FULL_PRECISION = jax.lax.Precision.HIGHEST
+
+
+def blockwise(function: Callable[..., Any], *operands: Any) -> Vector:
+    """Apply a function to corresponding blocks. Other operands are passed to every call."""
+    counts = [len(operand.parts) for operand in operands if isinstance(operand, Blocks)]
+    if not counts:
+        return function(*operands)
+    columns = [o.parts if isinstance(o, Blocks) else (o,) * counts[0] for o in operands]
+    return Blocks(tuple(map(function, *columns)))
+
+
+def _forward(operation: Callable[..., Any]) -> Callable[..., Vector]:
+    return lambda *operands: blockwise(operation, *operands)
+
+
+def _reflected(operation: Callable[..., Any]) -> Callable[..., Vector]:
+    return lambda self, other: blockwise(operation, other, self)
+
+
+class Blocks(Record):
+    """A vector in several arrays, with an array's elementwise operators."""
+
+    parts: tuple[jax.Array, ...]
+
+    __add__ = __radd__ = _forward(operator.add)
+    __mul__ = __rmul__ = _forward(operator.mul)
+    __and__ = __rand__ = _forward(operator.and_)
+    __or__ = __ror__ = _forward(operator.or_)
+    __sub__, __rsub__ = _forward(operator.sub), _reflected(operator.sub)
+    __truediv__, __rtruediv__ = _forward(operator.truediv), _reflected(operator.truediv)
+    __lt__, __le__ = _forward(operator.lt), _forward(operator.le)
+    __gt__, __ge__ = _forward(operator.gt), _forward(operator.ge)
+    __neg__, __abs__ = _forward(operator.neg), _forward(operator.abs)
+    __invert__ = _forward(operator.invert)
+
+
+where = _forward(jnp.where)
+equal = _forward(jnp.equal)
+maximum = _forward(jnp.maximum)
+minimum = _forward(jnp.minimum)
+isfinite = _forward(jnp.isfinite)
+full_like = _forward(jnp.full_like)
+
+
+def _reduce(combine: Callable[..., Any], within: Callable[..., Any], *vectors: Vector) -> jax.Array:
+    return functools.reduce(combine, jax.tree.leaves(blockwise(within, *vectors)))
+
+
+def total(within: Callable[..., jax.Array], *vectors: Vector) -> jax.Array:
+    """The sum over blocks of a function of them."""
+    return _reduce(operator.add, within, *vectors)
+
+
+def dot(a: Vector, b: Vector) -> jax.Array:
+    return total(lambda a, b: jnp.sum(a * b), a, b)
+
+
+def every(mask: Vector) -> jax.Array:
+    return _reduce(operator.and_, jnp.all, mask)
+
+
+def max_norm(vector: Vector) -> jax.Array:
+    """max |vᵢ|, which is infinite if any entry is NaN."""
+    return _reduce(
+        jnp.maximum, lambda v: jnp.max(jnp.where(jnp.isnan(v), jnp.inf, jnp.abs(v))), vector
+    )
+
+
+def norm(vector: Vector) -> jax.Array:
+    """The Euclidean norm, without overflow or underflow in the squares."""
+    largest = max_norm(vector)
+    unit = vector / jnp.where(largest > 0, largest, 1)
+    return largest * jnp.sqrt(dot(unit, unit))

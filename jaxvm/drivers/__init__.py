@@ -1,0 +1,1 @@
+"""Loops that drive a solver with an objective written in JAX."""

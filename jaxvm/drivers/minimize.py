@@ -1,0 +1,44 @@
+"""`minimize`: check the arguments, trace the objective, and run the loop."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+from jaxvm.core.bounds import Bounds, make_box
+from jaxvm.core.layout import Layout, as_parameters
+from jaxvm.core.pytrees import PyTree
+from jaxvm.core.result import Result
+from jaxvm.core.solver import Solver
+from jaxvm.core.state import State
+from jaxvm.drivers.loop import Problem, run
+from jaxvm.drivers.objective import trace_objective, with_gradient
+from jaxvm.lbfgs.solver import LBFGS
+
+DEFAULT_SOLVER = LBFGS()
+
+_run = jax.jit(run)
+
+
+def minimize(
+    fun: Callable[..., Any],
+    x0: PyTree,
+    args: Any = (),
+    *,
+    solver: Solver = DEFAULT_SOLVER,
+    bounds: Bounds | None = None,
+    has_aux: bool = False,
+    state: State | None = None,
+) -> Result:
+    x0 = as_parameters(x0)
+    layout = Layout.of(x0, flat=solver._flat)
+    objective = trace_objective(fun, layout, args, has_aux)
+    problem = Problem(
+        solver._close(layout, x0, bounds),
+        with_gradient(objective, layout),
+        x0,
+        make_box(layout, bounds),
+        state,
+    )
+    result = _run(jax.lax.stop_gradient(problem))
+    return result.replace(aux=objective(result.x)[1]) if has_aux else result

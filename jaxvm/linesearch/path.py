@@ -1,0 +1,49 @@
+"""A line search in the space of the variables: along a ray, bent by any bounds that it meets."""
+
+import jax
+import jax.numpy as jnp
+
+from jaxvm.core import vectors
+from jaxvm.core.method import Report
+from jaxvm.core.pytrees import when
+from jaxvm.core.state import Point, State
+from jaxvm.core.status import Status, code
+from jaxvm.core.vectors import Vector
+from jaxvm.linesearch import more_thuente
+from jaxvm.linesearch.interpolation import Sample
+from jaxvm.linesearch.more_thuente import Rules, Search
+
+
+def judge(
+    state: State, point: Point, direction: Vector, search: Search, rules: Rules
+) -> tuple[Search, Report]:
+    """Accept `point`, which lies at `search.step` along `direction`, or refine the search."""
+    bent: jax.Array | bool = False
+    g = point.g
+    if state.box is not None:
+        stopped = state.box.blocks(point.x, direction)
+        bent = ~vectors.every(~stopped | (abs(direction) <= 0))
+        # A variable that stays on its bound may have an infinite gradient there.
+        g = vectors.where(stopped | (abs(direction) <= 0), 0, g)
+    rise = jnp.where(point.finite, point.f - state.current.f, jnp.nan)
+    trial = Sample(search.step, rise, vectors.dot(g, direction))
+
+    accepted = more_thuente.accepts(search, rules, trial, state.noise, bent)
+    search, trouble = when(
+        ~accepted,
+        lambda carry: more_thuente.refine(carry[0], rules, trial, state.noise),
+        (search, code(Status.RUNNING)),
+    )
+    return search, Report(moved=accepted, iterated=accepted, trouble=trouble)
+
+
+def secant_pair(state: State, point: Point) -> tuple[Vector, Vector]:
+    """The step s from the iterate to `point`, and the change y of the gradient.
+
+    y leaves out the variables that stayed on a bound. Once the same ones stay there, the pairs are
+    exactly those of the smaller problem in the others.
+    """
+    s, y = point.x - state.current.x, point.g - state.current.g
+    if state.box is not None:
+        y = vectors.where(state.box.touches(point.x) & (abs(s) <= 0), 0, y)
+    return s, y

@@ -1,0 +1,15 @@
+"""The suite runs with float64 available, under JAX's strictest checks."""
+
+import jax
+import numpy as np
+import pytest
+
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_numpy_dtype_promotion", "strict")
+
+
+@pytest.fixture(params=[np.float32, np.float64], ids=["float32", "float64"])
+def dtype(request):
+    """Each precision as users have it: float32 with x64 off, float64 with it on."""
+    with jax.enable_x64(request.param is np.float64):
+        yield request.param

@@ -1,0 +1,29 @@
+"""Objectives and helpers that many tests share."""
+
+import jax.numpy as jnp
+import numpy as np
+
+import jaxvm
+
+
+def rosenbrock(x):
+    """The extended Rosenbrock function, whose minimum is 0 at all ones."""
+    return jnp.sum(100 * (x[1::2] - x[::2] ** 2) ** 2 + (1 - x[::2]) ** 2)
+
+
+def rosenbrock_start(n, dtype=np.float64):
+    return np.tile(np.array([-1.2, 1], dtype), n // 2)
+
+
+def quadratic(x, hessian, centre):
+    return (x - centre) @ hessian @ (x - centre) / 2
+
+
+def random_hessian(rng, n, condition):
+    """A rotated positive definite matrix, with eigenvalues from 1 to `condition`."""
+    rotation = np.linalg.qr(rng.normal(size=(n, n)))[0]
+    return rotation * np.geomspace(1, condition, n) @ rotation.T
+
+
+def status_of(result):
+    return jaxvm.Status(int(result.status))
