@@ -15,6 +15,7 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend import core
 
 from jaxvm.core.program import equations
+from jaxvm.core.pytrees import PyTree
 
 # Past this many numbers in one array, XLA's threads and tuned kernels win.
 SMALL_ARRAY = 4096
@@ -33,7 +34,7 @@ _PLAIN_OPERATIONS = frozenset(
 
 
 def fits_one_kernel(jaxpr: core.Jaxpr) -> bool:
-    """Whether a jaxpr is small, and free of anything that `as_one_kernel` could not compile."""
+    """Whether a jaxpr is small, and free of anything that `call_as_kernel` could not compile."""
     return (
         not jaxpr.effects
         and all(e.primitive.name in _PLAIN_OPERATIONS for e in equations(jaxpr))
@@ -41,14 +42,55 @@ def fits_one_kernel(jaxpr: core.Jaxpr) -> bool:
     )
 
 
-def as_one_kernel(jitted: Callable[..., Any], *arguments: Any) -> Any:
-    """Call a jitted function whose jaxpr `fits_one_kernel`. It must not then be vmapped."""
+def call_as_kernel(jitted: Any, *arguments: PyTree) -> PyTree:
+    """Call a jitted function, as one native function where that is possible and worthwhile."""
+    if not fits_one_kernel(jitted.trace(*arguments).jaxpr.jaxpr):
+        return jitted(*arguments)
 
-    def hinted() -> Any:
-        with set_xla_metadata(xla_cpu_small_call="true", inlineable="false"):
-            return jitted(*arguments)
+    def hinted(*arguments: PyTree) -> PyTree:
+        # Tagging an output marks the call alone. As a context, the tag would also mark, and keep
+        # from being inlined, every call within it.
+        (first, *others), structure = jax.tree.flatten(jitted(*arguments))
+        first = set_xla_metadata(first, xla_cpu_small_call="true", inlineable="false")
+        return structure.unflatten([first, *others])
 
-    return jax.lax.platform_dependent(cpu=hinted, default=lambda: jitted(*arguments))
+    return _guarded(hinted, jitted)(*arguments)
+
+
+def _guarded(
+    on_cpu: Callable[..., PyTree], elsewhere: Callable[..., PyTree]
+) -> Callable[..., PyTree]:
+    """Choose by platform, and keep `vmap` out of `on_cpu`, where it would make scatters."""
+
+    @jax.custom_batching.custom_vmap
+    def call(*arguments: PyTree) -> PyTree:
+        return jax.lax.platform_dependent(*arguments, cpu=on_cpu, default=elsewhere)
+
+    @call.def_vmap
+    def lane_by_lane(size: int, batched: list[PyTree], *arguments: PyTree) -> tuple[PyTree, PyTree]:
+        leaves, structure = jax.tree.flatten(arguments)
+        flags = jax.tree.leaves(batched)
+
+        def over_lanes(
+            mapper: Callable[..., Any], function: Callable[..., PyTree]
+        ) -> Callable[..., PyTree]:
+            def mapped(*leaves: jax.Array) -> PyTree:
+                def lane(own: list[jax.Array]) -> PyTree:
+                    rest = iter(own)
+                    merged = [next(rest) if f else v for v, f in zip(leaves, flags, strict=True)]
+                    return function(*structure.unflatten(merged))
+
+                return mapper(lane, [v for v, f in zip(leaves, flags, strict=True) if f])
+
+            return mapped
+
+        outputs = _guarded(
+            over_lanes(jax.lax.map, on_cpu),
+            over_lanes(lambda lane, lanes: jax.vmap(lane)(lanes), elsewhere),
+        )(*leaves)
+        return outputs, jax.tree.map(lambda _: True, outputs)
+
+    return call
 
 
 def _arrays(jaxpr: core.Jaxpr) -> Iterator[Any]:

@@ -1,8 +1,13 @@
-"""The loop of evaluations."""
+"""The loop of evaluations.
+
+As much of it as possible becomes one native function: the whole solve if the objective is small
+and plain, and otherwise the solver's own step.
+"""
 
 import jax
 
 from jaxvm.core import machine
+from jaxvm.core.backend import call_as_kernel, fits_one_kernel
 from jaxvm.core.bounds import Box
 from jaxvm.core.layout import Layout
 from jaxvm.core.program import Program
@@ -22,6 +27,22 @@ class Problem(Record):
     state: State | None  # to resume from, in place of x0 and box
 
 
+def run(problem: Problem) -> Result:
+    if fits_one_kernel(problem.value_and_grad.code.jaxpr):
+        return call_as_kernel(_solve_whole, problem)
+    return solve(problem, steps_as_kernels=True)
+
+
+def solve(problem: Problem, steps_as_kernels: bool = False) -> Result:
+    def step(state: State) -> State:
+        value, grad = problem.value_and_grad(state.layout.unpack(state.trial))
+        told = (problem.solver, state, value, state.layout.pack_gradient(grad))
+        return call_as_kernel(_advance, *told) if steps_as_kernels else _advance(*told)
+
+    state = jax.lax.while_loop(lambda state: ~state.done, step, first_state(problem))
+    return summarize(state).replace(state=state)
+
+
 def first_state(problem: Problem) -> State:
     if problem.state is not None:
         return machine.resume(problem.solver, problem.state)
@@ -29,16 +50,9 @@ def first_state(problem: Problem) -> State:
     return machine.start(problem.solver, layout, layout.pack(problem.x0), problem.box)
 
 
-def step(problem: Problem, state: State) -> State:
-    """Evaluate where the solver asks, and tell it."""
-    value, grad = problem.value_and_grad(state.layout.unpack(state.trial))
-    return machine.advance(
-        problem.solver, state, state.trial, value, state.layout.pack_gradient(grad)
-    )
+_solve_whole = jax.jit(solve)
 
 
-def run(problem: Problem) -> Result:
-    state = jax.lax.while_loop(
-        lambda state: ~state.done, lambda state: step(problem, state), first_state(problem)
-    )
-    return summarize(state).replace(state=state)
+@jax.jit
+def _advance(solver: Solver, state: State, value: jax.Array, grad: PyTree) -> State:
+    return machine.advance(solver, state, state.trial, value, grad)
