@@ -76,7 +76,8 @@ def solve_rows(work: str, solvers: Sequence[str]) -> Iterator[tuple]:
 
 
 def _vectors(solve: Callable[..., Any], problem: Problem) -> str:
-    return f"{workspace(solve, problem.x0, *problem.args) / problem.x0.nbytes:.1f}"
+    """Count the vectors that a solve needs beyond its arguments and the x that it returns."""
+    return f"{workspace(solve, problem.x0, *problem.args) / problem.x0.nbytes - 1:.1f}"
 
 
 def _with_bounds(solve: Callable[..., Any], problem: Problem) -> tuple[Callable[..., Any], Problem]:
