@@ -6,11 +6,14 @@ from typing import Any
 import jax
 
 from jaxvm.core.bounds import Bounds, make_box
+from jaxvm.core.lanes import Batching, check_batching
 from jaxvm.core.layout import Layout, as_parameters
 from jaxvm.core.pytrees import PyTree
 from jaxvm.core.result import Result
 from jaxvm.core.solver import Solver
 from jaxvm.core.state import State
+from jaxvm.drivers.implicit.options import DEFAULT_DERIVATIVE, Implicit, check_derivative
+from jaxvm.drivers.implicit.rule import Conditions, with_derivatives
 from jaxvm.drivers.loop import Problem, run
 from jaxvm.drivers.objective import trace_objective, with_gradient
 from jaxvm.lbfgs.solver import LBFGS
@@ -29,7 +32,11 @@ def minimize(
     bounds: Bounds | None = None,
     has_aux: bool = False,
     state: State | None = None,
+    derivative: Implicit = DEFAULT_DERIVATIVE,
+    batching: Batching = "auto",
 ) -> Result:
+    check_batching(batching)
+    check_derivative(derivative)
     x0 = as_parameters(x0)
     layout = Layout.of(x0, flat=solver._flat)
     objective = trace_objective(fun, layout, args, has_aux)
@@ -39,6 +46,18 @@ def minimize(
         x0,
         make_box(layout, bounds),
         state,
+        batching=batching,
     )
     result = _run(jax.lax.stop_gradient(problem))
-    return result.replace(aux=objective(result.x)[1]) if has_aux else result
+    if has_aux:
+        result = result.replace(aux=jax.lax.stop_gradient(objective)(result.x)[1])
+    conditions = Conditions(
+        objective,
+        x0,
+        layout,
+        problem.box,
+        problem.solver.fixed,
+        getattr(problem.solver, "constraints", None),
+        None if state is None else state.box,
+    )
+    return with_derivatives(result, conditions, derivative)

@@ -1,0 +1,1 @@
+"""Derivatives of a minimum, by the implicit function theorem."""

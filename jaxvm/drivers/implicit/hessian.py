@@ -1,0 +1,71 @@
+"""Second derivatives of a traced objective."""
+
+import math
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+
+from jaxvm.core.layout import Layout
+from jaxvm.core.program import Program, trace
+from jaxvm.core.pytrees import PyTree
+from jaxvm.core.vectors import Vector
+
+# Each row in the making holds a copy of the objective's intermediate arrays.
+ROWS_AT_ONCE = 32
+
+# What JAX raises on meeting an operation that it cannot differentiate.
+NOT_DIFFERENTIABLE = (NotImplementedError, TypeError, ValueError)
+
+
+def gradient(objective: Program, layout: Layout, x: Vector) -> Vector:
+    return jax.grad(lambda x: objective(layout.unpack(x))[0])(x)
+
+
+def trace_hessian(objective: Program, layout: Layout, like: Vector) -> Program:
+    """`x ↦ (v ↦ Hv)`: a program that does the work that depends on x alone, and returns another.
+
+    H is symmetric, so Hv is the gradient's pullback. Unlike its tangent, that exists for an
+    objective with a `custom_vjp`.
+    """
+
+    def product_at(x: Vector) -> Program:
+        _, pullback = jax.vjp(lambda x: gradient(objective, layout, x), x)
+        return trace(lambda v: pullback(v)[0], x)
+
+    return trace(product_at, like)
+
+
+def as_matrix(product: Callable[[Vector], Vector], layout: Layout) -> jax.Array:
+    """The matrix of a symmetric product, in the order of `ravel_pytree`."""
+    size = layout.size
+
+    def row(index: jax.Array) -> jax.Array:
+        unit = (jnp.arange(size) == index).astype(layout.dtype)
+        return layout.to_flat(product(layout.from_flat(unit)))
+
+    # Equal batches, the last one padded, so that the product is compiled once.
+    batches = math.ceil(size / ROWS_AT_ONCE)
+    indices = jnp.arange(batches * math.ceil(size / batches)).reshape(batches, -1)
+    rows = jax.vmap(row)(indices[0]) if batches == 1 else jax.lax.map(jax.vmap(row), indices)
+    matrix = rows.reshape(-1, size)[:size]
+    return (matrix + matrix.T) / 2
+
+
+def dense_hessian(objective: Program, x: PyTree) -> jax.Array:
+    """The Hessian of `objective(x)[0]`, in the order of `ravel_pytree`. It is differentiable."""
+    layout = Layout.of(x, flat=True)
+    vector = layout.pack(x)
+    try:
+        hessian_at = trace_hessian(objective, layout, vector)
+    except NOT_DIFFERENTIABLE as error:
+        raise TypeError(explain_missing_hessian(error)) from error
+    return as_matrix(hessian_at(vector), layout)
+
+
+def explain_missing_hessian(error: Exception) -> str:
+    return (
+        "This needs the second derivatives of fun, and JAX cannot differentiate its gradient. If "
+        "fun uses a callback, write its derivative rule in JAX, or give that rule a rule of its "
+        f"own. The first derivative of result.fun needs neither. JAX said: {error}"
+    )

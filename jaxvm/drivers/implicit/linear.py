@@ -1,0 +1,70 @@
+"""Solving the linear system whose solution is the motion of a minimum.
+
+Over the free variables, and with constraints Ax = b if there are any:
+
+    H u + Aᵀμ = force        A u = gap
+
+Its solvers promise zero for a zero right side whatever H is, and NaN if they cannot be trusted.
+"""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxvm.core import vectors
+from jaxvm.core.constraints import matmul
+from jaxvm.core.vectors import Vector
+from jaxvm.drivers.implicit import conjugate_gradients, factorization
+from jaxvm.drivers.implicit.system import System
+
+# (force, gap) or (u, μ). The second is `None` without constraints.
+Pair = tuple[Vector, Any]
+
+
+def solve(system: System, right: Pair) -> Pair:
+    """Solve, in a way that is linear in `right`, and differentiable in everything."""
+    # Only `_multiply` is ever differentiated, so the solver may come from jit's cache.
+    return jax.lax.custom_linear_solve(
+        functools.partial(_multiply, system),
+        right,
+        solve=lambda _, right: _solve(system, right, forward=True),
+        transpose_solve=lambda _, right: _solve(system, right, forward=False),
+        symmetric=True,
+    )
+
+
+def _multiply(system: System, unknowns: Pair) -> Pair:
+    step, multipliers = vectors.where(system.free, unknowns[0], 0), unknowns[1]
+    force, gap = system.hessian_at(system.x)(step), None
+    if system.matrix is not None:
+        force, gap = force + matmul(multipliers, system.matrix), matmul(system.matrix, step)
+    return vectors.where(system.free, force, 0), gap
+
+
+@functools.partial(jax.jit, static_argnames="forward")
+def _solve(system: System, right: Pair, forward: bool) -> Pair:
+    force, gap = vectors.where(system.free, right[0], 0), right[1]
+    inverse: factorization.Factors | conjugate_gradients.Iteration
+    if system.options._factors(system.layout.size):
+        inverse = factorization.Factors(system)
+    else:
+        # A singular H shows in reverse mode exactly when the loss depends on what it leaves
+        # undetermined. In forward mode the force never has a part that would show it.
+        inverse = conjugate_gradients.Iteration(system, check_rank=forward)
+    subspace = inverse.subspace
+
+    if subspace.inverse is None:
+        (step, trusted), multipliers = inverse.solve(force), None
+    else:
+        closing = matmul(subspace.inverse, gap)
+        within, trusted = inverse.solve(force - inverse.product(closing))
+        step = closing + within
+        multipliers = subspace.balance(force - inverse.product(step))
+
+    idle = (vectors.max_norm(force) == 0) & (gap is None or jnp.all(gap == 0))
+    step, multipliers = jax.tree.map(
+        lambda v: jnp.where(idle, 0, jnp.where(trusted, v, jnp.nan)), (step, multipliers)
+    )
+    return vectors.where(system.free, step, 0), multipliers

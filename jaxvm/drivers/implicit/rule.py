@@ -1,0 +1,210 @@
+"""The derivative rule of a minimum.
+
+A variable that is fixed, or on a bound, follows what holds it. The others keep the Lagrangian
+L = f + λ·(Ax − b) stationary. So, with a dot for the change that the inputs and the held variables
+make by themselves,
+
+    H u + Aᵀμ = −(∇L)˙        A u = −(Ax − b)˙
+
+gives their motion u, and the minimum's value changes by L̇, with no system to solve.
+
+The rule is attached to a finished result, so the iteration is never differentiated. It uses the
+answer with the rule attached again, which makes derivatives of every order right.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxvm.core import vectors
+from jaxvm.core.bounds import Box
+from jaxvm.core.constraints import matmul
+from jaxvm.core.layout import Layout
+from jaxvm.core.program import Program
+from jaxvm.core.pytrees import PyTree, Record, is_traced, static
+from jaxvm.core.result import Result
+from jaxvm.core.vectors import Vector
+from jaxvm.drivers.implicit import hessian
+from jaxvm.drivers.implicit.linear import solve
+from jaxvm.drivers.implicit.options import DEFAULT_DERIVATIVE, Implicit
+from jaxvm.drivers.implicit.subspace import Subspace
+from jaxvm.drivers.implicit.system import System
+from jaxvm.drivers.implicit.undefined import is_moving, refused, shield, shield_tangents, undefined
+
+
+class Conditions(Record):
+    """All that a minimum depends on. Vectors follow `layout`, which is flat with constraints."""
+
+    objective: Program  # x ↦ (value, aux); it must not have passed through jit
+    x0: PyTree
+    layout: Layout = static()
+    box: Box | None = None
+    fixed: Vector | None = None
+    constraints: tuple[jax.Array, jax.Array] | None = None
+    resumed_box: Box | None = None  # that of the state from which the solve went on
+
+
+def with_derivatives(
+    result: Result, conditions: Conditions, options: Implicit = DEFAULT_DERIVATIVE
+) -> Result:
+    """Make `x`, `fun` and `aux` differentiable, in a result found under `stop_gradient`.
+
+    Any iteration may have found it, and its `state` may be `None`.
+    """
+    if not is_traced(conditions):
+        return result
+    if conditions.fixed is None:
+        conditions = conditions.replace(x0=None)
+    return _attach(conditions, options, result)
+
+
+@jax.custom_jvp
+def _attach(conditions: Conditions, options: Implicit, result: Result) -> Result:
+    # Under vmap, JAX needs an output to be batched if its tangent will be.
+    aux = jax.tree.map(
+        lambda v: jnp.where(result.success, v, v) if _is_inexact(v) else v, result.aux
+    )
+    return result.replace(aux=aux)
+
+
+def _rule(primals: Any, tangents: Any) -> tuple[Result, Result]:
+    (conditions, options, result), (change, _, still) = primals, tangents
+    answer = _attach(*primals)
+    usable = jnp.isfinite(result.fun) if options.best_effort else result.success
+
+    def with_nan(where: jax.Array, like: PyTree, known: PyTree) -> PyTree:
+        arrays = [leaf for leaf in jax.tree.leaves(like) if _is_inexact(leaf)]
+        nans = iter(undefined(where, conditions, change, arrays))
+
+        def combine(leaf: Any, tangent: Any) -> Any:
+            if not _is_inexact(leaf):
+                return tangent
+            return next(nans) + jnp.where(where, 0, tangent) if is_moving(tangent) else next(nans)
+
+        return jax.tree.map(combine, like, known)
+
+    x, fun, aux = _motion(conditions, change, options, result, answer.x, usable)
+    x, fun, aux = with_nan(~usable, (answer.x, answer.fun, answer.aux), (x, fun, aux))
+    # The rest tells of the path to the minimum, which has no derivative to offer.
+    path = {"x": None, "fun": None, "aux": None}
+    tangent = with_nan(usable | True, result.replace(**path), still.replace(**path))
+    if result.state is not None and result.state.box is not None:
+        # A solve that resumes from this state takes its bounds from it.
+        box = _tangent(lambda c: _linked_box(c, result.state.box), conditions, change)
+        tangent = tangent.replace(state=tangent.state.replace(box=box))
+    return answer, tangent.replace(x=x, fun=fun, aux=aux)
+
+
+_attach.defjvp(_rule, symbolic_zeros=True)
+
+
+def _motion(
+    conditions: Conditions,
+    change: Conditions,
+    options: Implicit,
+    result: Result,
+    answer: PyTree,
+    usable: jax.Array,
+) -> tuple[PyTree, jax.Array, PyTree]:
+    """The tangents of x, fun and aux, where the result is usable."""
+    layout = conditions.layout
+    box = jax.lax.stop_gradient(conditions.box if result.state is None else result.state.box)
+    x, box, here = shield(usable, (layout.pack(answer), box, conditions))
+    change = shield_tangents(usable, change)
+    g = layout.pack_gradient(result.jac)
+
+    free = vectors.full_like(x, True, bool) if box is None else ~box.touches(x)
+    if here.fixed is not None:
+        free &= ~here.fixed
+    matrix = multipliers = None
+    if here.constraints is not None and here.constraints[1].size:
+        matrix = here.constraints[0]
+        # `g` would do for the first derivative, but it has no derivative of its own.
+        slope = hessian.gradient(here.objective, layout, x)
+        multipliers = -Subspace.of(free, matrix).balance(slope)
+
+    def placed(c: Conditions) -> Vector:
+        return _placed(c, box, x, g)
+
+    def gap(c: Conditions) -> Any:
+        return None if matrix is None else matmul(c.constraints[0], placed(c)) - c.constraints[1]
+
+    def lagrangian(c: Conditions) -> jax.Array:
+        value = c.objective(layout.unpack(placed(c)))[0].astype(result.fun.dtype)
+        return value if matrix is None else value + matmul(multipliers, gap(c))
+
+    def imbalance(c: Conditions) -> tuple[Vector, Any]:
+        force = hessian.gradient(c.objective, layout, placed(c))
+        return force if matrix is None else force + matmul(multipliers, c.constraints[0]), gap(c)
+
+    fun = _tangent(lagrangian, here, change)
+    try:
+        hessian_at = hessian.trace_hessian(here.objective, layout, x)
+        right = _tangent(imbalance, here, change)
+    except hessian.NOT_DIFFERENTIABLE as error:
+        refusal = refused(hessian.explain_missing_hessian(error), change)
+        motion = vectors.full_like(x, 0) + refusal.astype(layout.dtype)
+    else:
+        iterates = result.state is not None and not options._factors(layout.size)
+        metric = result.hess_inv if iterates else None
+        system = System(hessian_at, x, g, free, matrix, metric, options, layout, layout.eps)
+        # An unusable lane must not keep the others waiting, in either mode.
+        step, _ = solve(system, jax.tree.map(lambda v: jnp.where(usable, -v, 0), right))
+        motion = step + _tangent(placed, here, change)
+
+    aux = result.aux
+    if jax.tree.leaves(aux):
+        aux = _tangent(
+            lambda inputs: inputs[1].objective(layout.unpack(inputs[0]))[1],
+            (x, here),
+            (motion, change),
+        )
+    return layout.unpack(motion), fun, aux
+
+
+def _placed(conditions: Conditions, box: Box | None, x: Vector, g: Vector) -> Vector:
+    """x, with each held variable taken from what holds it."""
+    if box is not None:
+        # Between equal bounds, a variable follows the one that it presses against.
+        on_upper = (x >= box.upper) & ((x > box.lower) | (g < 0))
+        box = _linked_box(conditions, box)
+        x = _linked(_linked(x, box.lower, ~on_upper), box.upper, on_upper)
+    if conditions.fixed is not None:
+        x = _linked(x, conditions.layout.pack(conditions.x0), conditions.fixed)
+    return x
+
+
+def _linked_box(conditions: Conditions, box: Box) -> Box:
+    """The box that the solver used, with each bound taken from where it came from."""
+    for source in (conditions.resumed_box, conditions.box):
+        if source is not None:
+            box = Box(_linked(box.lower, source.lower), _linked(box.upper, source.upper))
+    if conditions.fixed is not None:
+        x0 = conditions.layout.pack(conditions.x0)
+        pinned = conditions.fixed & (box.lower >= box.upper)
+        box = Box(_linked(box.lower, x0, pinned), _linked(box.upper, x0, pinned))
+    return box
+
+
+def _linked(value: Vector, source: Vector, where: Any = True) -> Vector:
+    """`value`, with the derivative of `source` where that is the same number."""
+    if jax.tree.leaves(source)[0].ndim and not jax.tree.leaves(value)[0].ndim:
+        return value
+    return vectors.where(vectors.equal(value, source) & where, source, value)
+
+
+def _tangent(function: Callable[[PyTree], PyTree], inputs: PyTree, tangents: PyTree) -> PyTree:
+    """The tangent of a function, which is not differentiated in the inputs that stand still."""
+    leaves, structure = jax.tree.flatten(inputs)
+    moving = {i: t for i, t in enumerate(jax.tree.leaves(tangents)) if is_moving(t)}
+
+    def of_moving(moved: dict[int, Any]) -> PyTree:
+        return function(structure.unflatten(moved.get(i, leaf) for i, leaf in enumerate(leaves)))
+
+    return jax.jvp(of_moving, ({i: leaves[i] for i in moving},), (moving,))[1]
+
+
+def _is_inexact(leaf: Any) -> bool:
+    return bool(jnp.issubdtype(jax.typeof(leaf).dtype, jnp.inexact))
