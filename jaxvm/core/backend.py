@@ -1,100 +1,158 @@
-"""The one hint that we give to XLA, and the check that makes it safe.
+"""A call whose form is chosen only when it is lowered, for a known platform and set of devices.
 
 A small problem pays for each XLA operation, not for arithmetic. On a CPU, XLA can compile a whole
-call, loops included, into one native function. The attribute that asks for this is undocumented,
-and compilation fails if the call holds anything that needs XLA's runtime (a scatter, a sort, an
-FFT, LAPACK, a callback). So it is given only for a jaxpr made entirely of known operations.
+call, loops included, into one native function. The hint that asks for this is undocumented, and is
+safe only on one device, for plain operations, and outside `vmap`, which turns writes into scatters.
+
+Tracing can know none of that: a `vmap` may come later, and a sharding need not show in a type. So
+the call is a primitive, which only takes note of each `vmap`, and decides everything at the end.
 """
 
-import math
-from collections.abc import Callable, Iterator
+import functools
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
-from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend import core
+from jax.extend.mlir import ir
+from jax.interpreters import batching as batch_rules
+from jax.interpreters import ad, mlir
 
-from jaxvm.core.program import equations
+from jaxvm.core.lanes import Batch, Batching, FlatFunction, shares_a_matrix
+from jaxvm.core.plain import fits_one_kernel
+from jaxvm.core.program import trace
 from jaxvm.core.pytrees import PyTree
 
-# Past this many numbers in one array, XLA's threads and tuned kernels win.
-SMALL_ARRAY = 4096
+_HINT = {"xla_cpu_small_call": "true", "inlineable": "false"}
 
-_PLAIN_OPERATIONS = frozenset(
+# Any other effect ties the function to its surroundings, as a named axis or a mutable array does.
+_CALLBACKS = frozenset({"DebugEffect", "OrderedDebugEffect", "IOEffect", "OrderedIOEffect"})
+
+_call = core.Primitive("jaxvm_call")
+_call.multiple_results = True
+
+
+def call_as_kernel(
+    jitted: Callable[..., PyTree], *arguments: PyTree, batching: Batching = "auto"
+) -> PyTree:
+    """Call a jitted function, as one native function where that is possible and worthwhile.
+
+    Under `vmap`, its lanes run as `batching` says.
     """
-    abs acos acosh add add_any and argmax argmin asin asinh atan atan2 atanh broadcast_in_dim cbrt
-    ceil clamp closed_call complex concatenate cond conj convert_element_type copy cos cosh
-    custom_jvp_call custom_vjp_call div dot_general dynamic_slice dynamic_update_slice eq erf erfc
-    exp exp2 expm1 floor ge gt imag integer_pow iota is_finite jit le log log1p logistic lt max min
-    mul ne neg not or pad pow real reduce_and reduce_max reduce_min reduce_or reduce_precision
-    reduce_prod reduce_sum rem reshape rev round rsqrt scan select_n shift_left sign sin sinh slice
-    split sqrt square squeeze stack stop_gradient sub tan tanh tile transpose unstack while xor
-    """.split()
-)
-
-
-def fits_one_kernel(jaxpr: core.Jaxpr) -> bool:
-    """Whether a jaxpr is small, and free of anything that `call_as_kernel` could not compile."""
-    return (
-        not jaxpr.effects
-        and all(e.primitive.name in _PLAIN_OPERATIONS for e in equations(jaxpr))
-        and all(math.prod(aval.shape) <= SMALL_ARRAY for aval in _arrays(jaxpr))
-    )
-
-
-def call_as_kernel(jitted: Any, *arguments: PyTree) -> PyTree:
-    """Call a jitted function, as one native function where that is possible and worthwhile."""
-    if not fits_one_kernel(jitted.trace(*arguments).jaxpr.jaxpr):
+    if jax.config.jax_disable_jit:  # type: ignore[attr-defined]
         return jitted(*arguments)
-
-    def hinted(*arguments: PyTree) -> PyTree:
-        # Tagging an output marks the call alone. As a context, the tag would also mark, and keep
-        # from being inlined, every call within it.
-        (first, *others), structure = jax.tree.flatten(jitted(*arguments))
-        first = set_xla_metadata(first, xla_cpu_small_call="true", inlineable="false")
-        return structure.unflatten([first, *others])
-
-    return _guarded(hinted, jitted)(*arguments)
+    program = trace(jitted, *arguments)
+    jaxpr = program.code.jaxpr
+    if any(type(effect).__name__ not in _CALLBACKS for effect in jaxpr.effects):
+        return program(*arguments)
+    operands = jax.tree.leaves((program.constants, arguments))
+    outputs = _call.bind(*operands, jaxpr=jaxpr, batches=(), batching=batching)
+    return program.code.output_structure.unflatten(outputs)
 
 
-def _guarded(
-    on_cpu: Callable[..., PyTree], elsewhere: Callable[..., PyTree]
-) -> Callable[..., PyTree]:
-    """Choose by platform, and keep `vmap` out of `on_cpu`, where it would make scatters."""
-
-    @jax.custom_batching.custom_vmap
-    def call(*arguments: PyTree) -> PyTree:
-        return jax.lax.platform_dependent(*arguments, cpu=on_cpu, default=elsewhere)
-
-    @call.def_vmap
-    def lane_by_lane(size: int, batched: list[PyTree], *arguments: PyTree) -> tuple[PyTree, PyTree]:
-        leaves, structure = jax.tree.flatten(arguments)
-        flags = jax.tree.leaves(batched)
-
-        def over_lanes(
-            mapper: Callable[..., Any], function: Callable[..., PyTree]
-        ) -> Callable[..., PyTree]:
-            def mapped(*leaves: jax.Array) -> PyTree:
-                def lane(own: list[jax.Array]) -> PyTree:
-                    rest = iter(own)
-                    merged = [next(rest) if f else v for v, f in zip(leaves, flags, strict=True)]
-                    return function(*structure.unflatten(merged))
-
-                return mapper(lane, [v for v, f in zip(leaves, flags, strict=True) if f])
-
-            return mapped
-
-        outputs = _guarded(
-            over_lanes(jax.lax.map, on_cpu),
-            over_lanes(lambda lane, lanes: jax.vmap(lane)(lanes), elsewhere),
-        )(*leaves)
-        return outputs, jax.tree.map(lambda _: True, outputs)
-
-    return call
+def _evaluate(jaxpr: core.Jaxpr, *operands: jax.Array) -> Sequence[jax.Array]:
+    count = len(jaxpr.constvars)
+    return jax.core.eval_jaxpr(jaxpr, operands[:count], *operands[count:])
 
 
-def _arrays(jaxpr: core.Jaxpr) -> Iterator[Any]:
-    for equation in equations(jaxpr):
-        for atom in (*equation.invars, *equation.outvars):
-            if hasattr(atom.aval, "shape"):
-                yield atom.aval
+def _vectorized(jaxpr: core.Jaxpr, batches: Sequence[Batch]) -> FlatFunction:
+    function: FlatFunction = functools.partial(_evaluate, jaxpr)
+    for batch in batches:
+        function = batch.vectorized(function)
+    return function
+
+
+@_call.def_impl
+def _call_eagerly(*operands: jax.Array, **params: Any) -> Sequence[jax.Array]:
+    with jax.disable_jit(False):
+        return jax.jit(functools.partial(_call.bind, **params))(*operands)
+
+
+@_call.def_effectful_abstract_eval
+def _output_types(*_: Any, jaxpr: core.Jaxpr, batches: tuple[Batch, ...], batching: str) -> Any:
+    types = [output.aval for output in jaxpr.outvars]
+    for batch in batches:
+        types = [core.unmapped_aval(batch.size, 0, each) for each in types]
+    return types, jaxpr.effects
+
+
+def _note_batch(
+    axis: Any, operands: Sequence[jax.Array], dimensions: Sequence[int | None], **params: Any
+) -> tuple[Sequence[jax.Array], list[int | None]]:
+    covers = tuple(dimension is not None for dimension in dimensions)
+    if not any(covers):
+        outputs = _call.bind(*operands, **params)
+        return outputs, [None] * len(outputs)
+    operands = [
+        operand if dimension is None else jax.numpy.moveaxis(operand, dimension, 0)
+        for operand, dimension in zip(operands, dimensions, strict=True)
+    ]
+    batch = Batch(axis.size, covers, axis.spmd_name)
+    if axis.explicit_mesh_axis or axis.spmd_name:
+        # These lanes lie on different devices, so they cannot take turns.
+        outputs = _vectorized(params["jaxpr"], (*params["batches"], batch))(*operands)
+    else:
+        outputs = _call.bind(*operands, **params | {"batches": (*params["batches"], batch)})
+    return outputs, [0] * len(outputs)
+
+
+def _differentiate(primals: Sequence[Any], tangents: Sequence[Any], **params: Any) -> Any:
+    function = _vectorized(params["jaxpr"], params["batches"])
+    return jax.jvp(function, tuple(primals), tuple(map(ad.instantiate_zeros, tangents)))
+
+
+def _lower(
+    context: mlir.LoweringRuleContext,
+    *operands: Any,
+    jaxpr: core.Jaxpr,
+    batches: tuple[Batch, ...],
+    batching: Batching,
+) -> Sequence[Any]:
+    on_one_cpu = _is_on_one_cpu(context)
+    if not batches:
+        outputs = mlir.lower_fun(functools.partial(_evaluate, jaxpr))(context, *operands)
+        # An exported module may meet another compiler, or be called with sharded arrays.
+        exported = context.module_context.lowering_parameters.for_export
+        if on_one_cpu and not exported and fits_one_kernel(jaxpr):
+            _attach_hint(operands, outputs)
+        return outputs
+
+    *inner, outer = batches
+    if batching == "auto":
+        together = not on_one_cpu or shares_a_matrix(jaxpr, outer)
+    else:
+        together = batching == "vectorized"
+    if together:
+        function = _vectorized(jaxpr, batches)
+    else:
+        lane = functools.partial(_call.bind, jaxpr=jaxpr, batches=tuple(inner), batching=batching)
+        function = outer.sequential(lane)
+    return mlir.lower_fun(function)(context, *operands)
+
+
+def _is_on_one_cpu(context: mlir.LoweringRuleContext) -> bool:
+    """Whether the code is for a CPU, and will not be partitioned, as in a `shard_map` it is not."""
+    module = context.module_context
+    if tuple(context.platforms or module.platforms) != ("cpu",):
+        return False
+    axes: Any = module.axis_context
+    if hasattr(axes, "manual_axes"):
+        return all(size == 1 or name in axes.manual_axes for name, size in axes.mesh.shape.items())
+    return getattr(axes, "num_devices", None) == 1
+
+
+def _attach_hint(operands: Sequence[Any], outputs: Sequence[Any]) -> None:
+    """Mark the call that made `outputs`. An operand that was only passed on came from elsewhere."""
+    for output in set(outputs) - set(operands):
+        if isinstance(output, ir.OpResult) and output.owner.operation.name == "func.call":
+            attributes = output.owner.attributes
+            name = "mhlo.frontend_attributes"
+            given = {a.name: a.attr for a in attributes[name]} if name in attributes else {}
+            hint = {key: ir.StringAttr.get(value) for key, value in _HINT.items()}
+            attributes[name] = ir.DictAttr.get(given | hint)
+            return
+
+
+ad.primitive_jvps[_call] = _differentiate
+batch_rules.fancy_primitive_batchers[_call] = _note_batch
+mlir.register_lowering(_call, _lower)

@@ -7,14 +7,17 @@ and plain, and otherwise the solver's own step.
 import jax
 
 from jaxvm.core import machine
-from jaxvm.core.backend import call_as_kernel, fits_one_kernel
+from jaxvm.core.backend import call_as_kernel
 from jaxvm.core.bounds import Box
+from jaxvm.core.lanes import Batching
 from jaxvm.core.layout import Layout
+from jaxvm.core.plain import fits_one_kernel
 from jaxvm.core.program import Program
-from jaxvm.core.pytrees import PyTree, Record
+from jaxvm.core.pytrees import PyTree, Record, static
 from jaxvm.core.result import Result
 from jaxvm.core.solver import Solver, summarize
 from jaxvm.core.state import State
+from jaxvm.drivers.watchers import Watchers, run_watched
 
 
 class Problem(Record):
@@ -25,20 +28,24 @@ class Problem(Record):
     x0: PyTree
     box: Box | None
     state: State | None  # to resume from, in place of x0 and box
+    batching: Batching = static(default="auto")
+    watchers: Watchers | None = None
 
 
 def run(problem: Problem) -> Result:
-    if fits_one_kernel(problem.value_and_grad.code.jaxpr):
-        return call_as_kernel(_solve_whole, problem)
-    return solve(problem, steps_as_kernels=True)
+    return call_as_kernel(_solve, problem, batching=problem.batching)
 
 
-def solve(problem: Problem, steps_as_kernels: bool = False) -> Result:
+def solve(problem: Problem) -> Result:
+    steps_as_kernels = not fits_one_kernel(problem.value_and_grad.code.jaxpr)
+
     def step(state: State) -> State:
         value, grad = problem.value_and_grad(state.layout.unpack(state.trial))
         told = (problem.solver, state, value, state.layout.pack_gradient(grad))
         return call_as_kernel(_advance, *told) if steps_as_kernels else _advance(*told)
 
+    if problem.watchers is not None:
+        return run_watched(problem.watchers, problem.solver, step, first_state(problem))
     state = jax.lax.while_loop(lambda state: ~state.done, step, first_state(problem))
     return summarize(state).replace(state=state)
 
@@ -50,7 +57,7 @@ def first_state(problem: Problem) -> State:
     return machine.start(problem.solver, layout, layout.pack(problem.x0), problem.box)
 
 
-_solve_whole = jax.jit(solve)
+_solve = jax.jit(solve)
 
 
 @jax.jit

@@ -1,0 +1,46 @@
+"""Which computations XLA can compile into one native function on a CPU.
+
+Compilation fails if such a function holds anything that needs XLA's runtime: a scatter, a sort, an
+FFT, LAPACK, a callback, a collective, or an operation that XLA hands to a library. So a jaxpr
+qualifies only if it is made entirely of operations that the tests have compiled in that way.
+"""
+
+import math
+from typing import Any
+
+from jax.extend import core
+
+from jaxvm.core.program import equations
+
+# Past this many numbers in one array, XLA's threads and tuned kernels win.
+SMALL_ARRAY = 4096
+
+PLAIN_OPERATIONS = frozenset(
+    """
+    abs acos acosh add add_any and argmax argmin asin asinh atan atan2 atanh broadcast_in_dim cbrt
+    ceil clamp closed_call complex concatenate cond conj convert_element_type copy cos cosh
+    custom_jvp_call custom_vjp_call div dot_general dynamic_slice dynamic_update_slice eq erf erfc
+    exp exp2 expm1 floor ge gt imag integer_pow iota is_finite jit le log log1p logistic lt max min
+    mul ne neg not or pad pow real reduce_and reduce_max reduce_min reduce_or reduce_precision
+    reduce_prod reduce_sum rem reshape rev round rsqrt scan select_n shift_left sign sin sinh slice
+    split sqrt square squeeze stack stop_gradient sub tan tanh tile transpose unstack while xor
+    """.split()
+)
+
+
+def fits_one_kernel(jaxpr: core.Jaxpr) -> bool:
+    """Whether a jaxpr is small, and free of anything that one native function could not hold."""
+    return not jaxpr.effects and all(map(_is_plain, equations(jaxpr)))
+
+
+def _is_plain(equation: core.JaxprEqn) -> bool:
+    name = equation.primitive.name
+    if name == "jaxvm_call":
+        return not equation.params["batches"]
+    arrays = [atom.aval for atom in (*equation.invars, *equation.outvars)]
+    return name in PLAIN_OPERATIONS and all(map(_is_small, arrays))
+
+
+def _is_small(array: Any) -> bool:
+    size = math.prod(getattr(array, "shape", ()))
+    return isinstance(size, int) and size <= SMALL_ARRAY
