@@ -86,6 +86,11 @@ class Method(abc.ABC):
         """Whether trouble leads to a probe and a restart, rather than ending the solve."""
         return True
 
+    def _step_length(self, state: State) -> jax.Array:
+        """For reports: the step to `state.trial`, as a multiple of the search direction."""
+        search = getattr(state.method, "search", None)
+        return jnp.ones((), state.layout.dtype) if search is None else search.step
+
     def _tangent(self, state: State, vector: Vector) -> Vector:
         """The orthogonal projection onto the directions that linear constraints allow."""
         return vector

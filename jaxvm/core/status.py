@@ -131,7 +131,10 @@ _MESSAGES = {
     Status.MISSING_DIAGONAL: (
         "tell was called while state.needs_diagonal was true. Call tell_diagonal first."
     ),
-    Status.BAD_BOUNDS: "A lower bound exceeds its upper bound, or is NaN. Check bounds.",
+    Status.BAD_BOUNDS: (
+        "A lower bound exceeds its upper bound, a bound is NaN, or the bounds or fixed variables "
+        "differ from those of the state being resumed. Check bounds."
+    ),
     Status.BAD_METRIC: (
         "The first metric is not finite, symmetric and non-negative. Check metric and errors."
     ),

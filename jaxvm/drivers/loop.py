@@ -17,7 +17,7 @@ from jaxvm.core.pytrees import PyTree, Record, static
 from jaxvm.core.result import Result
 from jaxvm.core.solver import Solver, summarize
 from jaxvm.core.state import State
-from jaxvm.drivers.watchers import Watchers, run_watched
+from jaxvm.drivers.watchers import Watchers, numbered, run_watched
 
 
 class Problem(Record):
@@ -33,6 +33,7 @@ class Problem(Record):
 
 
 def run(problem: Problem) -> Result:
+    problem = problem.replace(watchers=numbered(problem.watchers, problem))
     return call_as_kernel(_solve, problem, batching=problem.batching)
 
 

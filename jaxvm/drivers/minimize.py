@@ -15,7 +15,10 @@ from jaxvm.core.state import State
 from jaxvm.drivers.implicit.options import DEFAULT_DERIVATIVE, Implicit, check_derivative
 from jaxvm.drivers.implicit.rule import Conditions, with_derivatives
 from jaxvm.drivers.loop import Problem, run
+from jaxvm.drivers.monitor import Monitor
 from jaxvm.drivers.objective import trace_objective, with_gradient
+from jaxvm.drivers.resuming import checked_state
+from jaxvm.drivers.watchers import dismiss, make_watchers
 from jaxvm.lbfgs.solver import LBFGS
 
 DEFAULT_SOLVER = LBFGS()
@@ -31,6 +34,8 @@ def minimize(
     solver: Solver = DEFAULT_SOLVER,
     bounds: Bounds | None = None,
     has_aux: bool = False,
+    monitor: Monitor | None = None,
+    history: bool | int = False,
     state: State | None = None,
     derivative: Implicit = DEFAULT_DERIVATIVE,
     batching: Batching = "auto",
@@ -48,7 +53,10 @@ def minimize(
         state,
         batching=batching,
     )
-    result = _run(jax.lax.stop_gradient(problem))
+    state = checked_state(state, problem.solver, layout, problem.box)
+    watchers = make_watchers(monitor, history)
+    result = _run(jax.lax.stop_gradient(problem.replace(state=state, watchers=watchers)))
+    dismiss(watchers, result)
     if has_aux:
         result = result.replace(aux=jax.lax.stop_gradient(objective)(result.x)[1])
     conditions = Conditions(
