@@ -54,6 +54,13 @@ def as_size(name: str, value: Any) -> int:
     return operator.index(value)
 
 
+def as_switch(name: str, value: Any) -> bool:
+    """A choice between two forms of a computation, which therefore cannot be traced."""
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, and cannot be traced, but is {value!r}.")
+    return bool(value)
+
+
 def check_objective_value(name: str, value: Any) -> None:
     """Require a real floating scalar. `value` is an array or a description of one."""
     if not hasattr(value, "dtype"):

@@ -48,6 +48,14 @@ class Result(Record):
         return self.state.method.inverse_hessian(self.state)
 
     @property
+    def log_det(self) -> jax.Array | None:
+        """From `Davidon`, the log of the product of the non-zero eigenvalues of `hess_inv`.
+
+        It is `None` from other solvers, or if the state was dropped.
+        """
+        return None if self.state is None else getattr(self.state.method, "log_det", None)
+
+    @property
     def bad_index(self) -> jax.Array | None:
         """After `Status.BAD_DIAGONAL`, the flat index of the first bad element; otherwise −1.
 
