@@ -92,7 +92,7 @@ def _rule(primals: Any, tangents: Any) -> tuple[Result, Result]:
     tangent = with_nan(usable | True, result.replace(**path), still.replace(**path))
     if result.state is not None and result.state.box is not None:
         # A solve that resumes from this state takes its bounds from it.
-        box = _tangent(lambda c: _linked_box(c, result.state.box), conditions, change)
+        box = tangent_of(lambda c: _linked_box(c, result.state.box), conditions, change)
         tangent = tangent.replace(state=tangent.state.replace(box=box))
     return answer, tangent.replace(x=x, fun=fun, aux=aux)
 
@@ -139,10 +139,10 @@ def _motion(
         force = hessian.gradient(c.objective, layout, placed(c))
         return force if matrix is None else force + matmul(multipliers, c.constraints[0]), gap(c)
 
-    fun = _tangent(lagrangian, here, change)
+    fun = tangent_of(lagrangian, here, change)
     try:
         hessian_at = hessian.trace_hessian(here.objective, layout, x)
-        right = _tangent(imbalance, here, change)
+        right = tangent_of(imbalance, here, change)
     except hessian.NOT_DIFFERENTIABLE as error:
         refusal = refused(hessian.explain_missing_hessian(error), change)
         motion = vectors.full_like(x, 0) + refusal.astype(layout.dtype)
@@ -152,11 +152,11 @@ def _motion(
         system = System(hessian_at, x, g, free, matrix, metric, options, layout, layout.eps)
         # An unusable lane must not keep the others waiting, in either mode.
         step, _ = solve(system, jax.tree.map(lambda v: jnp.where(usable, -v, 0), right))
-        motion = step + _tangent(placed, here, change)
+        motion = step + tangent_of(placed, here, change)
 
     aux = result.aux
     if jax.tree.leaves(aux):
-        aux = _tangent(
+        aux = tangent_of(
             lambda inputs: inputs[1].objective(layout.unpack(inputs[0]))[1],
             (x, here),
             (motion, change),
@@ -195,7 +195,7 @@ def _linked(value: Vector, source: Vector, where: Any = True) -> Vector:
     return vectors.where(vectors.equal(value, source) & where, source, value)
 
 
-def _tangent(function: Callable[[PyTree], PyTree], inputs: PyTree, tangents: PyTree) -> PyTree:
+def tangent_of(function: Callable[[PyTree], PyTree], inputs: PyTree, tangents: PyTree) -> PyTree:
     """The tangent of a function, which is not differentiated in the inputs that stand still."""
     leaves, structure = jax.tree.flatten(inputs)
     moving = {i: t for i, t in enumerate(jax.tree.leaves(tangents)) if is_moving(t)}
