@@ -61,6 +61,15 @@ def as_switch(name: str, value: Any) -> bool:
     return bool(value)
 
 
+def check_fixed(fixed: Any) -> None:
+    for leaf in jax.tree.leaves(fixed):
+        if isinstance(leaf, str) or jnp.result_type(leaf) != np.bool_:
+            raise TypeError(
+                f"fixed must be a pytree of booleans like x0, True where a variable is to keep "
+                f"its starting value, but holds {leaf!r}."
+            )
+
+
 def check_objective_value(name: str, value: Any) -> None:
     """Require a real floating scalar. `value` is an array or a description of one."""
     if not hasattr(value, "dtype"):

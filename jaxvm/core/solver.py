@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxvm.core import machine
 from jaxvm.core.bounds import Bounds, Box, make_box
-from jaxvm.core.checks import Number, as_limit, check_objective_value
+from jaxvm.core.checks import Number, as_limit, check_fixed, check_objective_value
 from jaxvm.core.layout import Layout, as_parameters
 from jaxvm.core.method import Method
 from jaxvm.core.pytrees import PyTree, is_function, select, when
@@ -44,12 +44,7 @@ class Solver(Method):
     def __init__(
         self, *, fixed: PyTree, max_iter: Number | None, max_evals: Number | None, **settings: Any
     ) -> None:
-        for leaf in jax.tree.leaves(fixed):
-            if isinstance(leaf, str) or jnp.result_type(leaf) != np.bool_:
-                raise TypeError(
-                    f"fixed must be a pytree of booleans like x0, True where a variable is to keep "
-                    f"its starting value, but holds {leaf!r}."
-                )
+        check_fixed(fixed)
         vars(self).update(
             settings,
             fixed=fixed,
