@@ -8,6 +8,7 @@ Tracing can know none of that: a `vmap` may come later, and a sharding need not 
 the call is a primitive, which only takes note of each `vmap`, and decides everything at the end.
 """
 
+import contextvars
 import functools
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -27,6 +28,8 @@ _HINT = {"xla_cpu_small_call": "true", "inlineable": "false"}
 
 # Any other effect ties the function to its surroundings, as a named axis or a mutable array does.
 _CALLBACKS = frozenset({"DebugEffect", "OrderedDebugEffect", "IOEffect", "OrderedIOEffect"})
+
+_in_kernel = contextvars.ContextVar("in_kernel", default=False)
 
 _call = core.Primitive("jaxvm_call")
 _call.multiple_results = True
@@ -110,12 +113,11 @@ def _lower(
 ) -> Sequence[Any]:
     on_one_cpu = _is_on_one_cpu(context)
     if not batches:
-        outputs = mlir.lower_fun(functools.partial(_evaluate, jaxpr))(context, *operands)
         # An exported module may meet another compiler, or be called with sharded arrays.
         exported = context.module_context.lowering_parameters.for_export
-        if on_one_cpu and not exported and fits_one_kernel(jaxpr):
-            _attach_hint(operands, outputs)
-        return outputs
+        if on_one_cpu and not exported and not _in_kernel.get() and fits_one_kernel(jaxpr):
+            return _lower_as_kernel(context, operands, jaxpr)
+        return mlir.lower_fun(functools.partial(_evaluate, jaxpr))(context, *operands)
 
     *inner, outer = batches
     if batching == "auto":
@@ -139,6 +141,28 @@ def _is_on_one_cpu(context: mlir.LoweringRuleContext) -> bool:
     if hasattr(axes, "manual_axes"):
         return all(size == 1 or name in axes.manual_axes for name, size in axes.mesh.shape.items())
     return getattr(axes, "num_devices", None) == 1
+
+
+def _lower_as_kernel(
+    context: mlir.LoweringRuleContext, operands: Sequence[Any], jaxpr: core.Jaxpr
+) -> Sequence[Any]:
+    def zeros(*_: jax.Array) -> list[jax.Array]:
+        return [ad.instantiate_zeros(ad.Zero(output.aval)) for output in jaxpr.outvars]
+
+    @jax.jit
+    def kernel(*operands: jax.Array) -> Sequence[jax.Array]:
+        # XLA splits a costly operation among threads, and then cannot compile it here. It leaves
+        # alone the branches of a conditional.
+        always = jax.lax.optimization_barrier(True)
+        return jax.lax.cond(always, functools.partial(_evaluate, jaxpr), zeros, *operands)
+
+    token = _in_kernel.set(True)
+    try:
+        outputs = mlir.lower_fun(kernel)(context, *operands)
+    finally:
+        _in_kernel.reset(token)
+    _attach_hint(operands, outputs)
+    return outputs
 
 
 def _attach_hint(operands: Sequence[Any], outputs: Sequence[Any]) -> None:

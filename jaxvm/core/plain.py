@@ -13,7 +13,10 @@ from jax.extend import core
 from jaxvm.core.program import equations
 
 # Past this many numbers in one array, XLA's threads and tuned kernels win.
-SMALL_ARRAY = 4096
+SMALL_ARRAY = 32_768
+# XLA hands to a library any reduction of this many numbers, and any product of two matrices with a
+# side this long.
+LIBRARY_REDUCTION, LIBRARY_SIDE = 4096, 8
 
 PLAIN_OPERATIONS = frozenset(
     """
@@ -38,9 +41,31 @@ def _is_plain(equation: core.JaxprEqn) -> bool:
     if name == "jaxvm_call":
         return not equation.params["batches"]
     arrays = [atom.aval for atom in (*equation.invars, *equation.outvars)]
-    return name in PLAIN_OPERATIONS and all(map(_is_small, arrays))
+    if name not in PLAIN_OPERATIONS or not all(map(_is_small, arrays)):
+        return False
+    if name == "dot_general":
+        return _is_plain_product(equation)
+    return not name.startswith(("reduce_", "arg", "cum")) or arrays[0].size < LIBRARY_REDUCTION
+
+
+def _is_plain_product(equation: core.JaxprEqn) -> bool:
+    left, right = (_shape(atom.aval) for atom in equation.invars)
+    (summed, _), (batched, _) = equation.params["dimension_numbers"]
+    depth, count = (math.prod(left[axis] for axis in axes) for axes in (summed, batched))
+    if not depth * count:
+        return False
+    rows, columns = (math.prod(shape) // (depth * count) for shape in (left, right))
+    if min(rows, columns, depth) > 1 and max(rows, columns, depth) >= LIBRARY_SIDE:
+        return False
+    # A product of vectors, or a batch of products, may be rewritten as a reduction.
+    stays_a_product = count == 1 and max(rows, columns) > 1
+    return stays_a_product or count * rows * columns * depth < LIBRARY_REDUCTION
+
+
+def _shape(array: Any) -> tuple[int, ...]:
+    return getattr(array, "shape", ())
 
 
 def _is_small(array: Any) -> bool:
-    size = math.prod(getattr(array, "shape", ()))
+    size = math.prod(_shape(array))
     return isinstance(size, int) and size <= SMALL_ARRAY

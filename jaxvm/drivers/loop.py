@@ -11,7 +11,6 @@ from jaxvm.core.backend import call_as_kernel
 from jaxvm.core.bounds import Box
 from jaxvm.core.lanes import Batching
 from jaxvm.core.layout import Layout
-from jaxvm.core.plain import fits_one_kernel
 from jaxvm.core.program import Program
 from jaxvm.core.pytrees import PyTree, Record, static
 from jaxvm.core.result import Result
@@ -38,12 +37,10 @@ def run(problem: Problem) -> Result:
 
 
 def solve(problem: Problem) -> Result:
-    steps_as_kernels = not fits_one_kernel(problem.value_and_grad.code.jaxpr)
-
     def step(state: State) -> State:
         value, grad = problem.value_and_grad(state.layout.unpack(state.trial))
         told = (problem.solver, state, value, state.layout.pack_gradient(grad))
-        return call_as_kernel(_advance, *told) if steps_as_kernels else _advance(*told)
+        return call_as_kernel(_advance, *told)
 
     if problem.watchers is not None:
         return run_watched(problem.watchers, problem.solver, step, first_state(problem))
