@@ -76,7 +76,7 @@ class Differences:
             tolerance = self.rtol * max(abs(claimed), abs(estimate)) + SIGNIFICANCE * error
             return Comparison(name, claimed, float(estimate), float(error), float(tolerance))
 
-        gap, noise = self._central(direction, 2.0 ** round(math.log2(self.eps) / 3))
+        gap, _, noise = self._central(direction, 2.0 ** round(math.log2(self.eps) / 3))
         if abs(gap) + noise <= self.rtol * abs(claimed):
             return verdict(claimed + gap, abs(gap) + noise)
 
@@ -84,10 +84,12 @@ class Differences:
         estimates = claimed + gaps
         if not np.isfinite(errors).any():
             return verdict(math.nan, math.inf)
-        # Steps too short to change f, and steps that leap over a narrow feature, both give a
-        # steady zero. So the estimate with the most digits gets a hearing too.
+        # Steps that leap over a narrow feature give a steady zero, and so do steps too short to
+        # change f. A sharp estimate rules out the first kind, and gets a hearing beside the second.
         shares = np.where(abs(estimates) > 0, errors / abs(estimates), np.inf)
-        chosen = [np.argmin(errors), *([np.argmin(shares)] if shares.min() <= SHARP else [])]
+        chosen = [np.argmin(errors)]
+        if shares[sharpest := np.argmin(shares)] <= SHARP:
+            chosen = [sharpest, sharpest + np.argmin(errors[sharpest:])]
         return min((verdict(estimates[k], errors[k]) for k in chosen), key=lambda c: c.excess)
 
     def _ladder(self, direction: Array) -> tuple[Array, Array]:
@@ -96,19 +98,21 @@ class Differences:
         longest = 0.5 / min(1, 2.0 ** np.frexp(np.max(abs(direction)))[1])
         count = max(3, 1 + int(math.log(longest / self.eps, RATIO)))
         steps = longest / RATIO ** np.arange(count, dtype=float)
-        gaps, noises = np.transpose([self._central(direction, step) for step in steps])
+        gaps, bends, noises = np.transpose([self._central(direction, step) for step in steps])
         extrapolated = gaps[1:] + np.diff(gaps) / (RATIO**2 - 1)
-        errors = abs(np.diff(extrapolated)) + noises[1:-1]
+        # Only where Taylor's series holds is the bend in proportion to the step.
+        irregular = abs(RATIO * bends[1:] - bends[:-1]) / (RATIO - 1)
+        errors = abs(np.diff(extrapolated)) + irregular[:-1] + noises[1:-1]
         return extrapolated[:-1], np.where(np.isfinite(errors), errors, np.inf)
 
-    def _central(self, direction: Array, step: float) -> tuple[float, float]:
-        """The central difference less the gradient's claim, and the noise in that."""
+    def _central(self, direction: Array, step: float) -> tuple[float, float, float]:
+        """The central difference's gaps to the gradient and to the forward one, and its noise."""
         ahead, behind = (self.representable(self.x + t * direction) for t in (step, -step))
         rise, fall = self.value(ahead) - self.f, self.value(behind) - self.f
         gap = rise - fall - float(self.g @ (ahead - behind))
         # Arithmetic errs as if x had been rounded again, which matters where f is steep.
         noise = self.noise + self.eps * (abs(rise) + abs(fall)) * (1 + 1 / step)
-        return gap / (2 * step), noise / step
+        return gap / (2 * step), (rise + fall) / (2 * step), noise / step
 
     def _measure_noise(self) -> float:
         """The scatter of f, from fourth differences at points just far enough apart to show it.

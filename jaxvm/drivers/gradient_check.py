@@ -60,11 +60,11 @@ class GradientCheck:
             for c in shown
         ]
         if wrong:
-            lines.append("Look for a wrong custom derivative, stop_gradient, or a kink at x.")
+            lines.append("Look for a wrong custom derivative, or stop_gradient.")
         if vague:
             lines.append(
-                f"In {vague} the derivative is lost in rounding, or fun is not finite nearby. Try "
-                "float64, or a point away from the minimum and from the edge of fun's domain."
+                f"In {vague} checks the derivative is lost in rounding, or fun is not smooth and "
+                "finite nearby. Try float64, or a point away from the minimum."
             )
         return "\n".join(lines)
 

@@ -1,4 +1,4 @@
-"""`Monitor`: what to report about a run, and the text of the reports. All of it runs on the host."""
+"""`Monitor`: what to report about a run, and the text of the reports, written on the host."""
 
 import dataclasses
 import sys
