@@ -3,7 +3,6 @@
 from typing import Any, ClassVar, Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxvm.core import machine
