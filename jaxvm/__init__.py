@@ -5,24 +5,37 @@ from jaxvm.core.solver import Solver
 from jaxvm.core.state import State
 from jaxvm.core.status import Status
 from jaxvm.core.storage import load_state, save_state
+from jaxvm.dense.bfgs import BFGS, SelfScaledBroyden
+from jaxvm.dense.davidon.solver import Davidon
+from jaxvm.dense.rank_one import DavidonRankOne
 from jaxvm.drivers.gradient_check import GradientCheck, check_gradient
 from jaxvm.drivers.history import History
 from jaxvm.drivers.implicit.options import Implicit
 from jaxvm.drivers.minimize import minimize
 from jaxvm.drivers.monitor import Monitor
+from jaxvm.fitting.curve_fit import curve_fit
+from jaxvm.fitting.fit import fit
+from jaxvm.fitting.result import Fit
 from jaxvm.lbfgs.solver import LBFGS
 
 __all__ = [
+    "BFGS",
     "LBFGS",
+    "Davidon",
+    "DavidonRankOne",
+    "Fit",
     "GradientCheck",
     "History",
     "Implicit",
     "Monitor",
     "Result",
+    "SelfScaledBroyden",
     "Solver",
     "State",
     "Status",
     "check_gradient",
+    "curve_fit",
+    "fit",
     "load_state",
     "minimize",
     "save_state",

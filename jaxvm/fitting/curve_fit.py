@@ -1,0 +1,229 @@
+"""`curve_fit`: fit a model to data by least squares."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxvm.core.backend import call_as_kernel
+from jaxvm.core.bounds import Bounds, make_box
+from jaxvm.core.checks import Number, as_limit, check_fixed
+from jaxvm.core.constraints import as_matrix, matmul
+from jaxvm.core.layout import Layout, as_parameters
+from jaxvm.core.program import Program, trace
+from jaxvm.core.pytrees import PyTree, is_traced
+from jaxvm.core.result import Result
+from jaxvm.core.status import is_success
+from jaxvm.dense.first_metric import check_consistent
+from jaxvm.drivers.implicit.rule import Conditions, with_derivatives
+from jaxvm.fitting.covariance import (
+    Assessment,
+    Flaw,
+    assess,
+    first_flaw,
+    from_jacobian,
+    standard_deviations,
+)
+from jaxvm.fitting.data import Data, read_data
+from jaxvm.fitting.derivatives import differentiable, inverse_near, not_differentiable
+from jaxvm.fitting.gauss_newton import Squares, descend
+from jaxvm.fitting.jacobian import value_and_slopes
+from jaxvm.fitting.precision import is_coarse
+from jaxvm.fitting.problems import Curve
+from jaxvm.fitting.region import Region
+from jaxvm.fitting.report import TOO_COARSE
+from jaxvm.fitting.result import Fit
+
+
+def curve_fit(
+    model: Callable[[PyTree, Any], Any],
+    xdata: Any,
+    ydata: Any,
+    p0: PyTree,
+    *,
+    sigma: Any = None,
+    absolute_sigma: bool = False,
+    fixed: PyTree = None,
+    constraints: Any = None,
+    bounds: Bounds | None = None,
+    max_evals: Number | None = 10_000,
+) -> Fit:
+    """Fit `model(params, xdata)` to `ydata` by least squares, with errors from the Jacobian.
+
+    Args:
+        model: A function written in JAX, whose value has the shape of `ydata`.
+        xdata: An array, list or pandas column, or a dict or data frame of them. The model receives
+            JAX arrays in the precision of `p0`, and integers as floats.
+        ydata: The measurements.
+        p0: The start: any pytree of numbers and arrays. A dict's keys name the parameters.
+        sigma: The errors of `ydata`: one number, one for each point, or a covariance matrix.
+        absolute_sigma: Whether `sigma` is to be believed. If not, it gives only the points'
+            relative weights, and the covariance is scaled by χ² / dof.
+        fixed: A pytree of booleans like `p0`, true for parameters that keep their starting values.
+        constraints: An affine function of the parameters that must be zero, or `(A, b)` for
+            `A @ ravel(params) == b`.
+        bounds: `(lower, upper)`, each `None`, a scalar or a pytree like `p0`.
+        max_evals: The limit on evaluations of the model with its Jacobian.
+
+    >>> import jaxvm
+    >>> def line(p, x):
+    ...     return p["slope"] * x + p["offset"]
+    >>> fit = jaxvm.curve_fit(line, [0, 1, 2, 3], [1, 3, 4, 7], {"slope": 1, "offset": 0})
+    >>> print(f"{fit.x['slope']:.2f} ± {fit.errors['slope']:.2f}")
+    1.90 ± 0.26
+    """
+    p0 = as_parameters(p0, "p0")
+    layout = Layout.of(p0, flat=True)
+    if layout.rounds:
+        found = sorted({str(leaf.dtype) for leaf in layout.leaves})
+        raise TypeError(f"p0 must be all float32 or all float64, but holds {found}. Cast it.")
+    data, blurred = read_data(xdata, ydata, sigma, layout.dtype)
+    region = _read_region(layout, p0, fixed, constraints, bounds, data.count)
+    predict = _trace_model(model, layout, data)
+
+    def with_slopes(x: jax.Array, xdata: PyTree) -> tuple[jax.Array, jax.Array]:
+        return value_and_slopes(lambda x: predict(layout.unpack(x), xdata), x)
+
+    def chi_square(params: PyTree) -> tuple[jax.Array, None]:
+        residuals = data.weigh(predict(params, data.x) - data.y)
+        return matmul(residuals, residuals), None
+
+    squares = Squares(
+        trace(with_slopes, jax.ShapeDtypeStruct((layout.size,), layout.dtype), data.x), data
+    )
+    limit = jnp.asarray(as_limit("max_evals", max_evals, 1), jnp.int32)
+    problem = jax.lax.stop_gradient(Curve(region, layout, squares, limit))
+    absolute = jnp.asarray(absolute_sigma, bool)
+    result, found, dof = _solve(problem, jax.lax.stop_gradient(p0), absolute, blurred)
+    if not is_traced(found.coarse) and found.coarse:
+        warnings.warn(TOO_COARSE, RuntimeWarning, stacklevel=2)
+
+    if is_traced((squares, region, p0)):
+        objective = trace(chi_square, layout.example())
+        conditions = Conditions(objective, p0, layout, region.box, region.fixed, region.constraints)
+        result = with_derivatives(result, conditions)
+    errordef = _errordef(result.fun, dof, absolute)
+    inputs = squares, layout.pack(result.x), region, found.curvature, errordef
+    matrix = differentiable(found.covariance, _covariance, inputs, found.valid)
+    edm, curvature = not_differentiable((found.edm, found.curvature), result.x)
+    return Fit(
+        **vars(result),
+        errors=layout.unpack(standard_deviations(matrix)),
+        covariance=matrix,
+        valid=found.valid,
+        edm=edm,
+        errordef=errordef,
+        dof=dof,
+        _problem=problem,
+        _curvature=curvature,
+        _coarse=found.coarse,
+    )
+
+
+def _read_region(
+    layout: Layout, p0: PyTree, fixed: PyTree, constraints: Any, bounds: Bounds | None, count: int
+) -> Region:
+    check_fixed(fixed)
+    with jax.ensure_compile_time_eval():
+        region = Region(
+            make_box(layout, bounds),
+            None if fixed is None else layout.spread(fixed, "fixed", False, bool),
+            None if constraints is None else as_matrix(constraints, layout),
+        )
+        if region.constraints is not None and not region.constraints[1].size:
+            region = region.replace(constraints=None)
+        if region.constraints is not None:
+            check_consistent(region.constraints, region.fixed, layout.pack(p0))
+        if count < layout.size:
+            free = region.freedom(jnp.zeros(layout.size, layout.dtype))
+            if not is_traced(free) and count < free:
+                raise ValueError(
+                    f"There are fewer points than parameters: ydata has {count}, and p0 has {free} "
+                    "that are free. Fit more points, or fix some parameters."
+                )
+    return region
+
+
+def _trace_model(model: Callable[[PyTree, Any], Any], layout: Layout, data: Data) -> Program:
+    """`(params, xdata) ↦` a prediction with the shape and dtype of the data."""
+    if not callable(model):
+        raise TypeError(f"model must be a function model(params, xdata), but is {model!r}.")
+
+    def checked(params: PyTree, xdata: PyTree) -> jax.Array:
+        prediction = jnp.asarray(model(params, xdata))
+        if prediction.shape not in ((), data.y.shape):
+            raise ValueError(
+                f"The model's value has shape {prediction.shape}, but ydata has shape "
+                f"{data.y.shape}, and xdata {jax.tree.map(jnp.shape, data.x)}. Give xdata and "
+                "ydata the same length, and predict one value for each point."
+            )
+        if jnp.iscomplexobj(prediction) and not jnp.iscomplexobj(data.y):
+            raise TypeError("The model is complex, but ydata is real. Return its real part or abs.")
+        return jnp.broadcast_to(prediction.astype(data.y.dtype), data.y.shape)
+
+    try:
+        return trace(checked, layout.example(), data.x)
+    except TypeError as error:
+        error.add_note(
+            "jaxvm calls model(params, xdata), with all the parameters in the first argument, and "
+            "traces it. So it must be written with jax.numpy, and with jnp.where in place of an if."
+        )
+        raise
+
+
+@jax.jit
+def _solve(*arguments: Any) -> tuple[Result, Assessment, jax.Array]:
+    return call_as_kernel(_descend_and_assess, *arguments)
+
+
+@jax.jit
+def _descend_and_assess(
+    problem: Curve, p0: PyTree, absolute: jax.Array, blurred: jax.Array
+) -> tuple[Result, Assessment, jax.Array]:
+    layout, region, data = problem.layout, problem.region, problem.squares.data
+    descent = descend(problem.squares, region, layout.pack(p0), problem.max_evals)
+    point = descent.point
+    gradient = point.gradient if region.fixed is None else _whole_gradient(problem, point.x)
+    result = Result(
+        x=layout.unpack(point.x),
+        fun=point.f,
+        jac=layout.unpack_gradient(gradient),
+        success=is_success(descent.status),
+        status=descent.status,
+        nit=descent.nit,
+        nfev=descent.nfev,
+        aux=None,
+        history=None,
+        state=None,
+    )
+
+    dof = data.count - region.freedom(point.x)
+    errordef, curvature = _errordef(point.f, dof, absolute), from_jacobian(point, region)
+    flaw = first_flaw((curvature.flawed, curvature.flaw), (~absolute & (dof <= 0), Flaw.NO_SCATTER))
+    found = assess(curvature.replace(flaw=flaw), gradient, result.success, errordef, point.noise)
+    coarse = blurred | is_coarse(point, found, data, errordef, absolute)
+    return result, found.replace(coarse=coarse), dof
+
+
+def _whole_gradient(problem: Curve, x: jax.Array) -> jax.Array:
+    r, columns = problem.squares.residuals(x, None)
+    return 2 * matmul(columns, r)
+
+
+@jax.jit
+def _errordef(chi2: jax.Array, dof: jax.Array, absolute: jax.Array) -> jax.Array:
+    scatter = jnp.where(dof > 0, chi2 / jnp.maximum(dof, 1).astype(chi2.dtype), jnp.nan)
+    return jnp.where(absolute, 1, scatter)
+
+
+def _covariance(inputs: PyTree) -> jax.Array:
+    squares, x, region, curvature, errordef = inputs
+    _, columns = squares.residuals(x, region.fixed)
+
+    def form(root: jax.Array) -> jax.Array:
+        image = matmul(root.T, columns)
+        return matmul(image, image.T)
+
+    return errordef * inverse_near(curvature, region, x, form)

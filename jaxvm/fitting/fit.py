@@ -1,0 +1,147 @@
+"""`fit`: minimize a χ² or a negative log-likelihood, and find the errors."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxvm.core.backend import call_as_kernel
+from jaxvm.core.bounds import Bounds, make_box
+from jaxvm.core.checks import Number, check_fixed, check_number
+from jaxvm.core.constraints import matmul
+from jaxvm.core.layout import Layout, as_parameters
+from jaxvm.core.program import Program, trace
+from jaxvm.core.pytrees import PyTree
+from jaxvm.core.result import Result
+from jaxvm.core.solver import Solver
+from jaxvm.dense.bfgs import BFGS
+from jaxvm.drivers.implicit.hessian import dense_hessian
+from jaxvm.drivers.minimize import minimize
+from jaxvm.drivers.objective import trace_objective, with_gradient
+from jaxvm.fitting.covariance import Assessment, assess, from_hessian, standard_deviations
+from jaxvm.fitting.derivatives import differentiable, inverse_near, not_differentiable
+from jaxvm.fitting.problems import Objective
+from jaxvm.fitting.region import Region
+from jaxvm.fitting.result import Fit
+
+
+def fit(
+    fun: Callable[..., Any],
+    x0: PyTree,
+    args: Any = (),
+    *,
+    errordef: Number,
+    errors: PyTree = None,
+    fixed: PyTree = None,
+    constraints: Any = None,
+    bounds: Bounds | None = None,
+    solver: Solver | None = None,
+    has_aux: bool = False,
+) -> Fit:
+    """Minimize `fun(x, *args)`, and find the errors of `x` from the curvature there.
+
+    Args:
+        fun: A χ² or a negative log-likelihood, written in JAX.
+        x0: The start: any pytree of numbers and arrays. A dict's keys name the parameters.
+        args: Further arguments of `fun`, such as the data.
+        errordef: The rise of `fun` that marks one standard deviation: 1 for χ², and 0.5 for a
+            negative log-likelihood or χ²/2.
+        errors: Rough errors, a pytree like `x0`. They set the scale of the first steps.
+        fixed: A pytree of booleans like `x0`, true for parameters that keep their starting values.
+        constraints: An affine function of x that must be zero, or `(A, b)` for
+            `A @ ravel(x) == b`.
+        bounds: `(lower, upper)`, each `None`, a scalar or a pytree like `x0`.
+        solver: By default `BFGS()`. It is given `errors`, `fixed` and `constraints`.
+        has_aux: Whether `fun` returns `(value, aux)`.
+
+    >>> import jax.numpy as jnp, jaxvm
+    >>> def nll(p, times):
+    ...     return jnp.sum(times / p["tau"] + jnp.log(p["tau"]))
+    >>> fit = jaxvm.fit(nll, {"tau": 1.0}, (jnp.array([0.5, 1.5, 2.0, 4.0]),), errordef=0.5)
+    >>> print(f"{fit.x['tau']:.2f} ± {fit.errors['tau']:.2f}")
+    2.00 ± 1.00
+    """
+    wanted = "positive: 1 for a chi-square, or 0.5 for a negative log-likelihood"
+    check_number("errordef", errordef, lambda v: 0 < v < float("inf"), wanted)
+    solver = _configure(solver, errors=errors, fixed=fixed, constraints=constraints)
+    x0 = as_parameters(x0)
+    layout = Layout.of(x0, flat=True)
+    errordef = jnp.asarray(errordef, layout.dtype)
+    closed = solver._close(layout, x0, bounds)
+    region = Region(make_box(layout, bounds), closed.fixed, getattr(closed, "constraints", None))
+    objective = trace_objective(fun, layout, args, has_aux)
+
+    result = minimize(
+        objective if has_aux else lambda x: objective(x)[0],
+        x0,
+        solver=solver,
+        bounds=bounds,
+        has_aux=has_aux,
+    )
+    problem = jax.lax.stop_gradient(Objective(region, layout, with_gradient(objective, layout)))
+    hessian = trace(lambda x: dense_hessian(objective, x), layout.example())
+    answer = result.replace(aux=None, history=None, state=None)
+    found = _assess(*jax.lax.stop_gradient((hessian, problem, answer, errordef)))
+
+    inputs = objective, result.x, region, found.curvature, errordef
+    matrix = differentiable(found.covariance, _covariance, inputs, found.valid)
+    edm, curvature = not_differentiable((found.edm, found.curvature), (result.x, errordef))
+    return Fit(
+        **vars(result),
+        errors=layout.unpack(standard_deviations(matrix)),
+        covariance=matrix,
+        valid=found.valid,
+        edm=edm,
+        errordef=errordef,
+        dof=None,
+        _problem=problem,
+        _curvature=curvature,
+        _coarse=found.coarse,
+    )
+
+
+def _configure(solver: Solver | None, **settings: Any) -> Solver:
+    """The solver, with the settings that were given to `fit`."""
+    if solver is None:
+        return BFGS(**settings)
+    if not isinstance(solver, Solver):
+        raise TypeError(f"solver must be a solver, such as jaxvm.Davidon(), but is {solver!r}.")
+    check_fixed(settings["fixed"])
+    given = {name: value for name, value in settings.items() if value is not None}
+    for name in given:
+        if not hasattr(solver, name):
+            raise ValueError(
+                f"{type(solver).__name__} takes no {name}. Leave out solver or {name}, or choose a "
+                "dense solver such as jaxvm.BFGS()."
+            )
+        if getattr(solver, name) is not None:
+            raise ValueError(f"{name} is given both to fit and to its solver. Give it once.")
+    return solver._replace(**given)
+
+
+@jax.jit
+def _assess(*arguments: Any) -> Assessment:
+    return call_as_kernel(_assess_hessian, *arguments)
+
+
+@jax.jit
+def _assess_hessian(
+    hessian: Program, problem: Objective, result: Result, errordef: jax.Array
+) -> Assessment:
+    layout = problem.layout
+    x, gradient = layout.pack(result.x), layout.pack_gradient(result.jac)
+    curvature = from_hessian(hessian(result.x), gradient, x, problem.region, errordef, layout.eps)
+    noise = layout.eps * (abs(result.fun) + jnp.sum(layout.eps * (curvature.scale * x) ** 2))
+    return assess(curvature, gradient, result.success, errordef, 8 * noise)
+
+
+def _covariance(inputs: PyTree) -> jax.Array:
+    objective, x, region, curvature, errordef = inputs
+    hessian = dense_hessian(objective, x)
+
+    def form(root: jax.Array) -> jax.Array:
+        moving = jnp.any(curvature.root != 0, axis=1)
+        return matmul(root.T, matmul(jnp.where(moving & moving[:, None], hessian, 0), root)) / 2
+
+    return errordef * inverse_near(curvature, region, Layout.of(x, flat=True).pack(x), form)

@@ -1,0 +1,75 @@
+"""What a fit keeps of its problem, so that it can be solved again with parameters held.
+
+Each kind holds its derivatives already traced, and so is safe to pass through `jax.jit`.
+"""
+
+import abc
+
+import jax
+import jax.numpy as jnp
+
+from jaxvm.core.backend import call_as_kernel
+from jaxvm.core.constraints import matmul
+from jaxvm.core.layout import Layout
+from jaxvm.core.program import Program
+from jaxvm.core.pytrees import Record, static
+from jaxvm.core.status import is_success
+from jaxvm.dense.bfgs import BFGS
+from jaxvm.drivers import loop
+from jaxvm.fitting.gauss_newton import Squares, descend
+from jaxvm.fitting.region import Region
+
+Lowest = tuple[jax.Array, jax.Array, jax.Array]
+
+
+class Problem(Record, abc.ABC):
+    """An objective of the flat vector of parameters, and where they may go."""
+
+    region: Region
+    layout: Layout = static()
+
+    @abc.abstractmethod
+    def value_and_grad(self, x: jax.Array) -> tuple[jax.Array, jax.Array]: ...
+
+    @abc.abstractmethod
+    def lowest(self, start: jax.Array, region: Region, scales: jax.Array) -> Lowest:
+        """The least point of a region, its value, and whether the solve succeeded.
+
+        `scales` are rough square roots of the inverse Hessian's diagonal.
+        """
+
+
+class Objective(Problem):
+    """Any smooth function."""
+
+    program: Program  # parameters ↦ (value, gradient)
+
+    def value_and_grad(self, x: jax.Array) -> tuple[jax.Array, jax.Array]:
+        value, gradient = self.program(self.layout.unpack(x))
+        return value.astype(x.dtype), self.layout.pack_gradient(gradient)
+
+    def lowest(self, start: jax.Array, region: Region, scales: jax.Array) -> Lowest:
+        layout, x0 = self.layout, self.layout.unpack(start)
+        errors = layout.unpack(jnp.where(scales > 0, scales, 1))
+        solver = BFGS(errors=errors, constraints=region.constraints, max_size=layout.size)
+        solver = solver._close(layout, x0, None)._replace(fixed=region.fixed)
+        result = loop.run(loop.Problem(solver, self.program, x0, region.box, None))
+        return layout.pack(result.x), result.fun, result.success
+
+
+class Curve(Problem):
+    """The χ² of a model and data."""
+
+    squares: Squares
+    max_evals: jax.Array
+
+    def value_and_grad(self, x: jax.Array) -> tuple[jax.Array, jax.Array]:
+        r, columns = self.squares.residuals(x, self.region.fixed)
+        return matmul(r, r), 2 * matmul(columns, r)
+
+    def lowest(self, start: jax.Array, region: Region, scales: jax.Array) -> Lowest:
+        descent = call_as_kernel(_descend, self.squares, region, start, self.max_evals)
+        return descent.point.x, descent.point.f, is_success(descent.status)
+
+
+_descend = jax.jit(descend)

@@ -1,0 +1,273 @@
+"""What a fit returns."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxvm.core.checks import Number, as_size, check_number
+from jaxvm.core.constraints import matmul
+from jaxvm.core.layout import Layout, as_parameters
+from jaxvm.core.pytrees import PyTree, is_traced
+from jaxvm.core.result import Result
+from jaxvm.fitting import plots, profiles
+from jaxvm.fitting.covariance import Curvature, correlations
+from jaxvm.fitting.derivatives import not_differentiable
+from jaxvm.fitting.jacobian import value_and_slopes
+from jaxvm.fitting.names import index_of, names_of
+from jaxvm.fitting.problems import Problem
+from jaxvm.fitting.profiles import Minimum
+from jaxvm.fitting.report import report, summarize
+
+Name = str | int
+
+
+class Fit(Result):
+    """A minimum with its errors: a pytree with the fields of `Result`, and more.
+
+    A parameter is given to a method by one of `names`, or by its index there. The methods work
+    under `jit` and `vmap`, and on a batch of fits that `vmap` returned.
+
+    Attributes:
+        errors: The standard deviations, shaped like `x`. They are zero for a parameter that is
+            fixed or on a bound, and infinite for one that the data do not determine.
+        covariance: Their matrix, in the order of `names`, which is that of `ravel_pytree`.
+        valid: Whether the solve succeeded and the errors can be trusted. `message` says why not.
+        edm: The estimated distance to the minimum: how much further `fun` could fall.
+        errordef: The rise of `fun` that marks one standard deviation.
+        dof: From `curve_fit`, the number of points less that of free parameters.
+    """
+
+    errors: PyTree
+    covariance: jax.Array
+    valid: jax.Array
+    edm: jax.Array
+    errordef: jax.Array
+    dof: jax.Array | None
+    _problem: Problem
+    _curvature: Curvature
+    _coarse: jax.Array  # float32 is not enough
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """A name for each row of `covariance`, such as `mean`, `peak.width` or `x[0]`."""
+        return names_of(self._problem.layout)
+
+    @property
+    def chi2(self) -> jax.Array | None:
+        """From `curve_fit`, the sum of the squared weighted residuals, which is `fun`."""
+        return None if self.dof is None else self.fun
+
+    @property
+    def correlation(self) -> jax.Array:
+        return correlations(self.covariance)
+
+    @property
+    def at_bound(self) -> jax.Array:
+        """For each of `names`, whether that parameter is on a bound."""
+        return self._each(lambda fit: fit._problem.region.on_bound(fit._flat))
+
+    @property
+    def undetermined(self) -> jax.Array:
+        """For each of `names`, whether `fun` fails to curve upward as that parameter moves."""
+        return self._curvature.undetermined
+
+    @property
+    def axes(self) -> tuple[jax.Array, jax.Array]:
+        """The error ellipsoid's semiaxes, shortest first, and their directions as columns."""
+        root = self._curvature.root * jnp.sqrt(self.errordef)[..., None, None]
+        # The covariance itself would lose the short axes to the rounding of the long ones.
+        directions, lengths, _ = jnp.linalg.svd(jax.lax.stop_gradient(root))
+        known = jnp.all(jnp.isfinite(self.covariance), axis=(-2, -1))[..., None]
+        axes = jnp.where(known, lengths[..., ::-1], jnp.nan), directions[..., ::-1]
+        return not_differentiable(axes, self._sources)
+
+    @property
+    def hess_inv(self) -> Any:
+        """The solver's own inverse Hessian. From `curve_fit`, that is (2JᵀJ)⁻¹."""
+        if self.dof is None:
+            return super().hess_inv
+        return self._each(lambda fit: fit._curvature.covariance(jnp.full_like(fit.fun, 0.5)))
+
+    @property
+    def message(self) -> Any:
+        """Why the fit is not valid, or how it converged; then any warnings."""
+        self._require_values("message")
+        summary = summarize(self)
+        texts = [summary.message(row) for row in range(summary.valid.size)]
+        return np.array(texts, object).reshape(summary.batch).tolist()
+
+    def propagate(self, function: Callable[[PyTree], PyTree]) -> tuple[PyTree, jax.Array]:
+        """The value of a function of the parameters, and its covariance to first order.
+
+        That is a variance for a real scalar, and otherwise a matrix in the order of `ravel_pytree`.
+        """
+        if not callable(function):
+            raise TypeError(f"propagate needs a function of the parameters, but got {function!r}.")
+        return self._each(lambda fit: _propagate(fit, function))
+
+    def profile(
+        self, name: Name, values: Any = None, *, sigmas: Number = 2.5, points: int = 31
+    ) -> tuple[jax.Array, jax.Array]:
+        """Values of a parameter, and at each the least `fun` over the others, or NaN.
+
+        Unless they are given, they are `points` that span `sigmas` errors each way, within bounds.
+        """
+        index, dtype = np.int32(index_of(name, self.names)), self.fun.dtype
+        if values is None:
+            offsets = self._sigmas(sigmas, None, 1), as_size("points", points)
+        elif (values := jnp.asarray(values, dtype)).ndim != 1:
+            raise ValueError(f"values must be a vector, but has shape {values.shape}.")
+
+        def trace_out(fit: Fit) -> tuple[jax.Array, jax.Array]:
+            minimum = fit._minimum
+            grid = profiles.span(minimum, index, *offsets) if values is None else values
+            return grid, profiles.profile(minimum, index, jax.lax.stop_gradient(grid))
+
+        return not_differentiable(self._each(trace_out), (self._sources, values))
+
+    def interval(
+        self,
+        name: Name | None = None,
+        *,
+        sigmas: Number | None = None,
+        confidence: Number | None = None,
+    ) -> tuple[PyTree, PyTree]:
+        """The lower and upper ends of the range where the profile is within sigmas² · errordef.
+
+        These are MINOS's intervals, by default of one standard deviation. Without a name, each is
+        shaped like `x`. An end stops at a bound, is infinite if the profile never rises enough,
+        and is NaN if a solve failed or a lower minimum came to light.
+        """
+        layout, size = self._problem.layout, self._sigmas(sigmas, confidence, 1)
+        indices = range(layout.size) if name is None else [index_of(name, self.names)]
+
+        def find(fit: Fit) -> tuple[PyTree, PyTree]:
+            ends = profiles.intervals(
+                fit._minimum, np.array(indices, np.int32), jax.lax.stop_gradient(size)
+            )
+            lower, upper = (layout.unpack(end) if name is None else end[0] for end in ends)
+            return lower, upper
+
+        return not_differentiable(self._each(find), (self._sources, size))
+
+    def contour(
+        self,
+        first: Name,
+        second: Name,
+        *,
+        sigmas: Number | None = None,
+        confidence: Number | None = None,
+        points: int = 65,
+    ) -> jax.Array:
+        """The closed curve, of shape (points, 2), where two parameters' profile has risen enough.
+
+        The rise is sigmas² · errordef, by default errordef: that curve touches the ends of both
+        intervals, and holds the true pair 39% of the time. Or give that share as `confidence`.
+        """
+        pair = np.array([index_of(first, self.names), index_of(second, self.names)], np.int32)
+        if pair[0] == pair[1]:
+            raise ValueError(f"A contour needs two parameters, but both are {self.names[pair[0]]}.")
+        if as_size("points", points) < 4:
+            raise ValueError(f"points must be 4 or more to make a closed curve, but is {points}.")
+        size = self._sigmas(sigmas, confidence, 2)
+        curve = self._each(
+            lambda fit: profiles.contour(fit._minimum, pair, jax.lax.stop_gradient(size), points)
+        )
+        return not_differentiable(curve, (self._sources, size))
+
+    def plot(self, *names: Name, ax: Any = None) -> Any:
+        """Draw one parameter's profile, or two parameters' contours, and return the axes.
+
+        With no names, a curve fit draws its data and the model's error band, and any other fit
+        draws all its profiles and contours.
+        """
+        self._require_values("plot")
+        if self.status.ndim:
+            raise ValueError(
+                "plot draws one fit, but this is a batch. Take one with "
+                "jax.tree.map(lambda leaf: leaf[i], fits)."
+            )
+        return plots.draw(self, [index_of(name, self.names) for name in names], ax)
+
+    def __repr__(self) -> str:
+        return report(summarize(self)).text() if self._has_values else f"<Fit of {self.x}>"
+
+    def _repr_html_(self) -> str | None:
+        return report(summarize(self)).html() if self._has_values else None
+
+    @property
+    def _has_values(self) -> bool:
+        leaves = jax.tree.leaves(self)
+        return (
+            not is_traced(leaves)
+            and all(isinstance(leaf, jax.Array | np.ndarray | np.generic) for leaf in leaves)
+            and np.shape(self.covariance) == (*np.shape(self.status), *[len(self.names)] * 2)
+        )
+
+    def _require_values(self, what: str) -> None:
+        if is_traced(self):
+            raise TypeError(
+                f"{what} needs the fit's values, which are not known under jit, vmap or grad. "
+                "Return the fit and use it outside, or read valid."
+            )
+
+    @property
+    def _flat(self) -> jax.Array:
+        return self._problem.layout.pack(self.x)
+
+    @property
+    def _sources(self) -> PyTree:
+        """Fields that vary with everything that the fit depends on."""
+        return self.x, self.fun, self.covariance
+
+    @property
+    def _minimum(self) -> Minimum:
+        gradient = self._problem.layout.pack_gradient(self.jac)
+        fields = self._flat, self.fun, gradient, self.success, self.covariance, self.errordef
+        return jax.lax.stop_gradient(Minimum(self._problem, *fields, self._curvature.scale))
+
+    def _each(self, function: Callable[["Fit"], Any]) -> Any:
+        """Apply a function of one fit to every fit of a batch."""
+        for _ in range(self.status.ndim):
+            function = jax.vmap(function)
+        return function(self)
+
+    def _sigmas(self, sigmas: Number | None, confidence: Number | None, count: int) -> jax.Array:
+        """How many standard deviations hold `count` parameters with the given confidence."""
+        if confidence is None:
+            sigmas = 1 if sigmas is None else sigmas
+            check_number("sigmas", sigmas, lambda v: 0 < v < math.inf, "positive")
+            return jnp.asarray(sigmas, self.fun.dtype)
+        if sigmas is not None:
+            raise ValueError("Give sigmas or confidence, but not both.")
+        check_number("confidence", confidence, lambda v: 0 < v < 1, "between 0 and 1")
+        outside = jnp.asarray(1 - confidence, self.fun.dtype)
+        return (
+            -jax.scipy.special.ndtri(outside / 2) if count == 1 else jnp.sqrt(-2 * jnp.log(outside))
+        )
+
+
+def _propagate(fit: Fit, function: Callable[[PyTree], PyTree]) -> tuple[PyTree, jax.Array]:
+    layout, value = fit._problem.layout, as_parameters(function(fit.x), "function(x)")
+    output = Layout.of(value, flat=True)
+    _, slopes = value_and_slopes(
+        lambda x: output.pack(function(layout.unpack(x))).astype(x.dtype), fit._flat
+    )
+    covariance = _transform(fit.covariance, slopes)
+    return value, covariance[0, 0] if getattr(
+        value, "shape", None
+    ) == () and output.size == 1 else covariance
+
+
+@jax.jit
+def _transform(covariance: jax.Array, slopes: jax.Array) -> jax.Array:
+    """JCJᵀ. An unknown variance spoils only the outputs that depend on that parameter."""
+    variances = jnp.diag(covariance)[:, None]
+    slopes = jnp.where(variances == 0, 0, slopes)
+    spoiled = jnp.any(~jnp.isfinite(variances) & (slopes != 0), axis=0)
+    matrix = matmul(slopes.T, matmul(jnp.where(jnp.isfinite(covariance), covariance, 0), slopes))
+    return jnp.where(spoiled | spoiled[:, None], jnp.nan, (matrix + matrix.T) / 2)
