@@ -36,14 +36,14 @@ def start(solver: Method, layout: Layout, x: Vector, box: Box | None) -> State:
         x = vectors.where(box.valid, box.clip(x), x)
     x = layout.round(x)
     nan = jnp.asarray(jnp.nan, layout.dtype)
-    unknown = Point(x, nan, vectors.full_like(x, jnp.nan), nan)
+    unknown = Point(x, nan, vectors.full_like(x, jnp.nan), nan, nan)
     return State(
         trial=x,
         current=unknown,
         best=unknown,
         box=box,
         method=setup.method,
-        progress=progress.fresh_progress(x, layout.dtype),
+        progress=progress.fresh_progress(layout.dtype),
         probe=probe.fresh_probe(nan, jnp.bool(False)),
         phase=jnp.int32(STARTING),
         status=status,
@@ -112,7 +112,7 @@ def plan(solver: Method, state: State, trouble: jax.Array) -> State:
     settled = proposal.settled | (state.current.g_max == 0)
     pausing = stuck | (searching & settled)
     return when(
-        pausing | (state.phase != SEARCHING),
+        pausing | (state.phase == PROBING),
         lambda state: _look_around(solver, state, pausing, settled),
         state,
     )
@@ -174,11 +174,18 @@ def _review(solver: Method, state: State, point: Point) -> State:
 
 def _begin(solver: Method, state: State) -> State:
     point, first = state.current, state.nfev == 1
-    status = first_status(
-        (~point.finite | ~jnp.isfinite(state.progress.size), Status.NONFINITE_START),
-        (first & vectors.every(abs(point.g) <= 0), Status.ZERO_GRADIENT),
+    flat = vectors.every(abs(point.g) <= 0)
+    return state.replace(
+        method=solver._begin(state),
+        progress=state.progress.replace(
+            first_f=jnp.where(first, point.f, state.progress.first_f),
+            first_size=jnp.where(first, point.x_max, state.progress.first_size),
+        ),
+        phase=jnp.int32(SEARCHING),
+        status=first_status(
+            (~point.finite, Status.NONFINITE_START), (first & flat, Status.ZERO_GRADIENT)
+        ),
     )
-    return state.replace(method=solver._begin(state), phase=jnp.int32(SEARCHING), status=status)
 
 
 def _weigh_probe(solver: Method, state: State, point: Point) -> State:
@@ -207,13 +214,14 @@ def _weigh_probe(solver: Method, state: State, point: Point) -> State:
     method = when(
         rescaling,
         lambda method: solver._rescale(
-            state.replace(method=method), probe.estimate_diagonal(before, point, tangent)
+            state.replace(method=method), probe.estimate_diagonal(before, point, finding, tangent)
         ),
         state.method,
     )
     count = restarting.astype(jnp.int32)
     return state.replace(
         method=method,
+        trial=state.best.x,  # A fresh start is made there; any other outcome chooses for itself.
         phase=jnp.where(rescaling, SEARCHING, jnp.where(restarting, STARTING, state.phase)),
         probe=state.probe.replace(rung=jnp.where(restarting, 0, state.probe.rung)),
         progress=state.progress.replace(
@@ -230,11 +238,10 @@ def _weigh_probe(solver: Method, state: State, point: Point) -> State:
 
 
 def _look_around(solver: Method, state: State, pausing: jax.Array, settled: jax.Array) -> State:
-    """Ask for a probe, or for the best point again."""
+    """Ask for the first probe, or the next."""
     state = state.replace(
-        phase=jnp.where(pausing, PROBING, state.phase),
+        phase=jnp.int32(PROBING),
         probe=select(pausing, probe.fresh_probe(state.best.f, settled), state.probe),
     )
     nearby = probe.probe_point(state, functools.partial(solver._tangent, state))
-    trial = vectors.where(state.phase == PROBING, _admissible(state, nearby), state.best.x)
-    return state.replace(trial=trial)
+    return state.replace(trial=_admissible(state, nearby))

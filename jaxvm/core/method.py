@@ -10,7 +10,7 @@ from jaxvm.core.bounds import Box
 from jaxvm.core.layout import Layout
 from jaxvm.core.pytrees import Record
 from jaxvm.core.state import Point, State
-from jaxvm.core.vectors import Vector, max_norm
+from jaxvm.core.vectors import Vector, measure
 
 
 class Setup(Record):
@@ -97,4 +97,5 @@ class Method(abc.ABC):
 
     def _evaluated(self, state: State, x: Vector, f: jax.Array, g: Vector) -> Point:
         free = g if state.box is None else state.box.free_gradient(x, g)
-        return Point(x, jnp.asarray(f, state.layout.dtype), g, max_norm(self._tangent(state, free)))
+        g_max, x_max = measure(peaks=[self._tangent(state, free), x])
+        return Point(x, jnp.asarray(f, state.layout.dtype), g, g_max, x_max)

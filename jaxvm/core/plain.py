@@ -20,7 +20,7 @@ LIBRARY_REDUCTION, LIBRARY_SIDE = 4096, 8
 
 PLAIN_OPERATIONS = frozenset(
     """
-    abs acos acosh add add_any and argmax argmin asin asinh atan atan2 atanh broadcast_in_dim cbrt
+    abs bitcast_convert_type reduce acos acosh add add_any and argmax argmin asin asinh atan atan2 atanh broadcast_in_dim cbrt
     ceil clamp closed_call complex concatenate cond conj convert_element_type copy cos cosh
     custom_jvp_call custom_vjp_call div dot_general dynamic_slice dynamic_update_slice eq erf erfc
     exp exp2 expm1 floor ge gt imag integer_pow iota is_finite jit le log log1p logistic lt max min

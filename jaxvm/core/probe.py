@@ -34,6 +34,9 @@ class Finding(Record):
     probe: Probe
     minimum: jax.Array  # the point is a smooth minimum, within this rung's width
     scatter: jax.Array  # an estimate of the noise in f
+    slope: jax.Array  # g·δ
+    bend: jax.Array  # y·δ
+    length: jax.Array  # δ·δ
 
 
 def fresh_probe(lowest_f: jax.Array, settled: jax.Array) -> Probe:
@@ -88,7 +91,8 @@ def examine(state: State, point: Point, tangent: Projection) -> Finding:
     """Read the evaluation at `probe_point`."""
     probe = state.probe
     delta, g, y = _changes(state, point, tangent)
-    slope, bend = vectors.dot(g, delta), vectors.dot(y, delta)
+    neglect = vectors.where(abs(g) > NEGLECTED * abs(y), g, 0)
+    slope, bend, length, neglected = vectors.measure([g * delta, y * delta, delta * delta], [neglect])
     first = probe.rung == 0
 
     # The distance to the minimum along δ, in units of δ.
@@ -103,7 +107,7 @@ def examine(state: State, point: Point, tangent: Projection) -> Finding:
     rounding = state.progress.rounding * abs(state.current.f)
     contradicted = (excess > rounding + 0.1 * abs(slope)) & (excess >= 2 * probe.excess)
 
-    balanced = point.finite & (ratio <= NEGLECTED) & vectors.every(abs(g) <= NEGLECTED * abs(y))
+    balanced = point.finite & (ratio <= NEGLECTED) & (neglected == 0)
     return Finding(
         probe=probe.replace(
             rung=probe.rung + 1,
@@ -116,24 +120,25 @@ def examine(state: State, point: Point, tangent: Projection) -> Finding:
         ),
         minimum=level & ~contradicted,
         scatter=jnp.where(first, 4 * excess, state.progress.scatter),
+        slope=slope,
+        bend=bend,
+        length=length,
     )
 
 
-def estimate_diagonal(state: State, point: Point, tangent: Projection) -> Vector:
+def estimate_diagonal(state: State, point: Point, finding: Finding, tangent: Projection) -> Vector:
     """A diagonal inverse Hessian from a probe, to start again with.
 
     δ/y serves where the gradient responded. A neglected variable's curvature is too slight to have
     shown, so it is given the step that would gain as much as moving all the others by 1%.
     """
     delta, g, y = _changes(state, point, tangent)
-    relative, _ = _widths(state)
-    gain = abs(vectors.dot(y, delta)) * (0.01 / relative) ** 2 + abs(vectors.dot(g, delta)) * (
-        0.01 / relative
-    )
+    stretch = 0.01 / _widths(state)[0]
+    gain = (abs(finding.slope) + abs(finding.bend) * stretch) * stretch
     neglected = abs(g) > NEGLECTED * abs(y)
     diagonal = vectors.where(neglected, gain / abs(g) / abs(g), abs(delta / y))
     usable = vectors.isfinite(diagonal) & (diagonal > 0)
-    typical = abs(vectors.dot(delta, delta) / vectors.dot(y, delta))
+    typical = abs(finding.length / finding.bend)
     return vectors.where(
         usable, diagonal, jnp.where((typical > 0) & (typical < jnp.inf), typical, 1)
     )

@@ -14,13 +14,12 @@ ROUNDING_UNITS = 8
 PATIENCE, PATIENCE_SHARE = 20, 4
 
 
-def fresh_progress(x: Vector, dtype: jax.typing.DTypeLike) -> Progress:
-    size = vectors.max_norm(x)
+def fresh_progress(dtype: jax.typing.DTypeLike) -> Progress:
     infinity, zero, none = jnp.asarray(jnp.inf, dtype), jnp.zeros((), dtype), jnp.int32(0)
     return Progress(
         first_f=infinity,
-        first_size=size,
-        size=size,
+        first_size=zero,
+        size=zero,
         record_f=infinity,
         record_g=infinity,
         idle=none,
@@ -41,8 +40,7 @@ def note_move(state: State) -> Progress:
     lower = point.f < progress.record_f - state.noise
     flatter = point.g_max < 0.7 * progress.record_g
     return progress.replace(
-        first_f=jnp.where(state.nfev == 1, point.f, progress.first_f),
-        size=jnp.maximum(progress.size, vectors.max_norm(point.x)),
+        size=jnp.maximum(progress.size, point.x_max),
         record_f=jnp.where(lower, point.f, progress.record_f),
         record_g=jnp.where(lower | flatter, point.g_max, progress.record_g),
         idle=jnp.where(lower | flatter, 0, progress.idle + 1),
@@ -70,6 +68,11 @@ def size_floor(state: State) -> jax.Array:
     return 1e-3 * jnp.where(size > 0, jnp.minimum(size, 1), 1)
 
 
+def relative_step(state: State, step: Vector) -> Vector:
+    """A step in units of each variable's size."""
+    return step / vectors.maximum(abs(state.current.x), size_floor(state))
+
+
 def is_negligible(state: State, step: Vector, slope: jax.Array) -> jax.Array:
     """The default test for rest, given the quasi-Newton step and its product with the gradient.
 
@@ -77,5 +80,5 @@ def is_negligible(state: State, step: Vector, slope: jax.Array) -> jax.Array:
     tends to zero no gain is ever lost, and the step must be nearly lost in x instead.
     """
     eps = state.layout.eps
-    relative = vectors.max_norm(step / vectors.maximum(abs(state.current.x), size_floor(state)))
+    relative = vectors.max_norm(relative_step(state, step))
     return (relative <= eps**0.85) | ((relative <= eps**0.7) & (-slope <= state.noise))

@@ -22,10 +22,11 @@ class Point(Record):
     f: jax.Array
     g: Vector
     g_max: jax.Array  # max |gᵢ| over the variables that are free to descend; ∞ for NaN
+    x_max: jax.Array
 
     @property
     def finite(self) -> jax.Array:
-        return jnp.isfinite(self.f) & jnp.isfinite(self.g_max)
+        return jnp.isfinite(self.f) & jnp.isfinite(jnp.maximum(self.g_max, self.x_max))
 
 
 class Progress(Record):

@@ -6,13 +6,14 @@ Large leaves are never concatenated: that would copy them, and gather them if th
 
 import functools
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
 from jaxvm.core.pytrees import Record
+from jaxvm.core.reductions import sums_and_peaks
 
 Vector = Any
 
@@ -79,15 +80,24 @@ def every(mask: Vector) -> jax.Array:
     return _reduce(operator.and_, jnp.all, mask)
 
 
+def measure(sums: Sequence[Vector] = (), peaks: Sequence[Vector] = ()) -> list[jax.Array]:
+    """Σ vᵢ for each of `sums`, then max |vᵢ| for each of `peaks`, in one pass. NaN peaks at ∞."""
+    blocks = zip(*map(jax.tree.leaves, [*sums, *peaks]), strict=True)
+    parts = [sums_and_peaks(block[: len(sums)], block[len(sums) :]) for block in blocks]
+    added, largest = (zip(*column, strict=True) for column in zip(*parts, strict=True))
+    return [
+        *(functools.reduce(operator.add, terms) for terms in added),
+        *(functools.reduce(jnp.maximum, terms) for terms in largest),
+    ]
+
+
 def max_norm(vector: Vector) -> jax.Array:
     """max |vᵢ|, which is infinite if any entry is NaN."""
-    return _reduce(
-        jnp.maximum, lambda v: jnp.max(jnp.where(jnp.isnan(v), jnp.inf, jnp.abs(v))), vector
-    )
+    return measure(peaks=[vector])[0]
 
 
-def norm(vector: Vector) -> jax.Array:
-    """The Euclidean norm, without overflow or underflow in the squares."""
-    largest = max_norm(vector)
+def norm(vector: Vector, largest: jax.Array | None = None) -> jax.Array:
+    """The Euclidean norm, without overflow or underflow. `largest` is `max_norm`, if known."""
+    largest = max_norm(vector) if largest is None else largest
     unit = vector / jnp.where(largest > 0, largest, 1)
     return largest * jnp.sqrt(dot(unit, unit))

@@ -9,7 +9,7 @@ from jaxvm.core.state import Point, State
 from jaxvm.core.vectors import Vector
 from jaxvm.lbfgs.memory import Memory
 from jaxvm.lbfgs.operator import InverseHessian
-from jaxvm.lbfgs.scaling import diagonal_scaling, scalar_scaling
+from jaxvm.lbfgs.scaling import Curvature, diagonal_scaling, scalar_scaling
 from jaxvm.linesearch import more_thuente
 from jaxvm.linesearch.more_thuente import Search
 from jaxvm.linesearch.path import secant_pair
@@ -19,6 +19,7 @@ class Iteration(Record):
     """L-BFGS's own part of the state."""
 
     memory: Memory
+    along: jax.Array  # Sᵀg at the iterate
     h0: Vector
     direction: Vector
     search: Search
@@ -32,6 +33,7 @@ class Iteration(Record):
         zero = jnp.zeros((), memory.sy.dtype)
         return cls(
             memory=memory,
+            along=jnp.zeros_like(memory.sy),
             h0=vectors.full_like(x, 1),
             direction=vectors.full_like(x, 0),
             search=more_thuente.begin(zero, zero),
@@ -52,32 +54,42 @@ def free_gradient(state: State) -> Vector:
     return g if state.box is None else state.box.free_gradient(x, g)
 
 
-def descent_direction(state: State, memory: Memory, h0: Vector) -> tuple[Vector, jax.Array]:
+def descent_direction(state: State, method: Iteration) -> tuple[Vector, jax.Array]:
     """p = −Hg over the variables that are free to move, and the slope g·p.
 
     A variable on a bound stays there if either g or p points outward. Dropping the second kind
     only steepens the slope.
     """
     x, g = state.current.x, free_gradient(state)
-    direction = -memory.apply(h0, g)
+    direction = -method.memory.apply(method.h0, g, method.along)
     if state.box is not None:
         held = state.box.blocks(x, -state.current.g) | state.box.blocks(x, direction)
         direction = vectors.where(held, 0, direction)
     return direction, vectors.dot(g, direction)
 
 
-def learn(state: State, point: Point, scaling: str, moved: jax.Array) -> tuple[Memory, Vector]:
-    """The memory and H0 after a step to `point`, whose pair is stored if its curvature is positive."""
+def learn(state: State, method: Iteration, point: Point, scaling: str) -> Iteration:
+    """Account for the step to `point`, whose pair is stored if its curvature is positive."""
+    g = point.g if state.box is None else state.box.free_gradient(point.x, point.g)
     s, y = secant_pair(state, point)
-    sy = vectors.dot(s, y)
+    sg, *products = vectors.measure([s * g, *Curvature.terms(method.h0, s, y)])
+    curvature = Curvature(*products)
+    along = method.memory.along_steps(g)
+    # Without bounds Sᵀy is the change in Sᵀg, which saves a pass over the history.
+    overlaps = along - method.along if state.box is None else method.memory.along_steps(y)
 
-    def update(carry: tuple[Memory, Vector]) -> tuple[Memory, Vector]:
-        memory, h0 = carry
+    def store(method: Iteration) -> Iteration:
+        # Formed again, s and y go straight into their slots and need no vectors of their own.
+        s, y = secant_pair(state, point)
+        h0 = method.h0
         if scaling == "diagonal":
-            h0 = diagonal_scaling(h0, s, y, sy)
+            h0 = diagonal_scaling(h0, s, y, curvature)
         elif scaling == "scalar":
-            h0 = scalar_scaling(h0, y, sy)
-        return memory.add(s, y, sy), h0
+            h0 = scalar_scaling(h0, y, curvature.sy, curvature.yhy)
+        return method.replace(
+            memory=method.memory.add(s, y, curvature.sy, overlaps),
+            along=jax.lax.dynamic_update_index_in_dim(method.along, sg, method.memory.slot, 0),
+            h0=h0,
+        )
 
-    usable = moved & (sy > jnp.finfo(sy.dtype).tiny) & (sy < jnp.inf)
-    return when(usable, update, (state.method.memory, state.method.h0))
+    return when(curvature.usable, store, method.replace(along=along))

@@ -41,31 +41,37 @@ class Memory(Record):
             stored=jnp.where(condition, 0, self.stored),
         )
 
-    def add(self, s: Vector, y: Vector, sy: jax.Array) -> "Memory":
-        """Put a pair with s·y > 0 in the place of the oldest."""
-        slot = jax.lax.rem(self.stored, jnp.int32(self.sy.size))
-        here = jnp.arange(self.sy.size, dtype=jnp.int32) == slot
+    @property
+    def slot(self) -> jax.Array:
+        """Where the next pair goes."""
+        return jax.lax.rem(self.stored, jnp.int32(self.sy.size))
+
+    def along_steps(self, vector: Vector) -> jax.Array:
+        """Sᵀv."""
+        return _project(self.s, vector)
+
+    def add(self, s: Vector, y: Vector, sy: jax.Array, overlaps: jax.Array | None = None) -> "Memory":
+        """Put a pair with s·y > 0 in the place of the oldest. `overlaps` is Sᵀy, if known."""
+        slot = self.slot
         steps, changes = _write(self.s, s, slot), _write(self.y, y, slot)
-        kept = jnp.where(here[:, None] | here, 0, self.r_inverse)
-        column = jnp.where(here, 1, -_times(kept, _project(steps, y))) / sy
+        overlaps = _project(steps, y) if overlaps is None else overlaps
+        # The oldest pair's column has only its diagonal entry, so clearing its row removes it.
+        kept = _write(self.r_inverse, jnp.zeros_like(self.sy), slot)
+        column = _write(_project(kept, overlaps), -jnp.ones_like(sy), slot) * (-1 / sy)
         return Memory(
             s=steps,
             y=changes,
-            sy=jnp.where(here, sy, self.sy),
-            r_inverse=jnp.where(here, column[:, None], kept),
+            sy=_write(self.sy, sy, slot),
+            r_inverse=_write(kept, column, slot, axis=1),
             stored=self.stored + 1,
         )
 
-    def apply(self, h0: Vector, g: Vector) -> Vector:
-        """Hg, where H is the diagonal `h0` with every stored correction."""
-        alpha = _times(self.r_inverse, _project(self.s, g))
+    def apply(self, h0: Vector, g: Vector, along: jax.Array | None = None) -> Vector:
+        """Hg, where H is the diagonal `h0` with every correction. `along` is Sᵀg, if known."""
+        alpha = _project(self.r_inverse, self.along_steps(g) if along is None else along)
         r = h0 * (g - _combine(alpha, self.y))
-        beta = _times(self.r_inverse.T, self.sy * alpha - _project(self.y, r))
+        beta = _combine(self.sy * alpha - _project(self.y, r), self.r_inverse)
         return r + _combine(beta, self.s)
-
-
-def _times(matrix: jax.Array, vector: jax.Array) -> jax.Array:
-    return jnp.matmul(matrix, vector, precision=FULL_PRECISION)
 
 
 def _project(rows: Vector, vector: Vector) -> jax.Array:
@@ -80,10 +86,10 @@ def _combine(weights: jax.Array, rows: Vector) -> Vector:
     return vectors.blockwise(lambda a: jnp.tensordot(weights, a, 1, precision=FULL_PRECISION), rows)
 
 
-def _write(rows: Vector, vector: Vector, slot: jax.Array) -> Vector:
+def _write(rows: Vector, vector: Vector, slot: jax.Array, axis: int = 0) -> Vector:
     return vectors.blockwise(
         lambda a, v: jax.lax.dynamic_update_index_in_dim(
-            a, v, slot, 0, allow_negative_indices=False
+            a, v, slot, axis, allow_negative_indices=False
         ),
         rows,
         vector,

@@ -5,15 +5,34 @@ import jax.numpy as jnp
 
 from jaxvm.core import vectors
 from jaxvm.core.layout import Layout
+from jaxvm.core.pytrees import Record
 from jaxvm.core.vectors import Vector
 
 
-def scalar_scaling(h0: Vector, y: Vector, sy: jax.Array) -> Vector:
-    """(s·y / y·y) I, as in VA35. The old H0 only keeps y·y from overflowing."""
-    return h0 * (sy / vectors.dot(h0 * y, y))
+class Curvature(Record):
+    """The products of a pair with itself: s·y, y·H0 y and s·H0⁻¹s."""
+
+    sy: jax.Array
+    yhy: jax.Array
+    sbs: jax.Array
+
+    @staticmethod
+    def terms(h0: Vector, s: Vector, y: Vector) -> list[Vector]:
+        """What to sum for each field, in an order that keeps y² from overflowing."""
+        return [s * y, h0 * y * y, s / h0 * s]
+
+    @property
+    def usable(self) -> jax.Array:
+        return (self.sy > jnp.finfo(self.sy.dtype).tiny) & (self.sy < jnp.inf)
 
 
-def diagonal_scaling(h0: Vector, s: Vector, y: Vector, sy: jax.Array) -> Vector:
+def scalar_scaling(h0: Vector, y: Vector, sy: jax.Array, yhy: jax.Array | None = None) -> Vector:
+    """(s·y / y·y) I, as in VA35, given that the old H0 is also a multiple of I."""
+    factor = sy / (vectors.dot(h0 * y, y) if yhy is None else yhy)
+    return h0 * jnp.where((factor > 0) & (factor < jnp.inf), factor, 1)
+
+
+def diagonal_scaling(h0: Vector, s: Vector, y: Vector, curvature: Curvature | jax.Array) -> Vector:
     """Gilbert and Lemaréchal's update (Math. Programming 45, 1989).
 
     D is scaled so that y·Dy = s·y. Then D⁻¹ becomes the diagonal of its own BFGS update:
@@ -22,11 +41,13 @@ def diagonal_scaling(h0: Vector, s: Vector, y: Vector, sy: jax.Array) -> Vector:
 
     The two corrections are written as each variable's share of a sum, which cannot overflow.
     """
-    gained, lost = h0 * y * y, s / h0 * s
-    all_gained, all_lost = (vectors.total(jnp.sum, terms) for terms in (gained, lost))
-    # Rounding can take the divisor to zero where one variable has all of s and none of y.
-    divisor = vectors.maximum(1 - lost / all_lost + gained / all_gained, jnp.finfo(sy.dtype).eps)
-    updated = h0 * (sy / all_gained) / divisor
+    if not isinstance(curvature, Curvature):
+        curvature = Curvature(*vectors.measure(Curvature.terms(h0, s, y)))
+    gained, lost = h0 * y * y * (1 / curvature.yhy), s * (1 / curvature.sbs) * s
+    # This is Dᵢ² over Dᵢ (1 + gained) − lost, with one division. Rounding can take the divisor to
+    # zero where one variable has all of s and none of y.
+    divisor = vectors.maximum(h0 * (1 + gained) - lost, jnp.finfo(curvature.sy.dtype).eps * h0)
+    updated = h0 / divisor * h0 * (curvature.sy / curvature.yhy)
     return vectors.where((updated > 0) & (updated < jnp.inf), updated, h0)
 
 

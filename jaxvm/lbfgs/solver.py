@@ -177,8 +177,8 @@ class LBFGS(Solver):
             return _with_diagonal(state, method, self.diagonal)
         if self._learns_h0 and not self._published:
             # A unit step, unless x is so large that it would hardly show.
-            length = jnp.maximum(1, 0.01 * vectors.max_norm(state.current.x))
-            scale = length / vectors.norm(free_gradient(state))
+            length = jnp.maximum(1, 0.01 * state.current.x_max)
+            scale = length / vectors.norm(free_gradient(state), state.current.g_max)
             scale = jnp.where((scale > 0) & (scale < jnp.inf), scale, 1)
             return method.replace(h0=vectors.full_like(method.h0, scale))
         return method
@@ -206,9 +206,8 @@ class LBFGS(Solver):
         if self._scaling == "ask":
             trouble = first_status((skipped, Status.MISSING_DIAGONAL), (True, report.trouble))
             report = Report(report.moved & ~skipped, report.iterated & ~skipped, trouble)
-        memory, h0 = learn(state, point, self._scaling, report.moved)
-        method = method.replace(memory=memory, h0=h0, search=search)
-        return self._moved_on(method, report.moved), report
+        method = when(report.moved, lambda m: learn(state, m, point, self._scaling), method)
+        return self._moved_on(method.replace(search=search), report.moved), report
 
     def _propose(self, state: State) -> tuple[Iteration, Proposal]:
         method, settled = when(
@@ -232,7 +231,7 @@ class LBFGS(Solver):
             method = _with_diagonal(
                 state, method, self.diagonal(state.layout.unpack(state.current.x))
             )
-        direction, slope = descent_direction(state, method.memory, method.h0)
+        direction, slope = descent_direction(state, method)
         step = jnp.ones_like(slope)
         if self._published:
             step = jnp.where(state.nit == 0, 1 / vectors.norm(free_gradient(state)), step)

@@ -1,0 +1,57 @@
+"""Several sums and maxima in one pass over memory.
+
+XLA's CPU backend writes the operand of an ordinary reduction to memory, and then reads it back. It
+does not for a reduction with several operands, which also shares one pass among them all.
+"""
+
+import functools
+import math
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+
+# A longer sum is taken row by row: added in one sequence, float32 would lose most of its digits.
+LONGEST_ROW = 1000
+SHORTEST_ROW = 8
+
+
+def sums_and_peaks(
+    sums: Sequence[jax.Array], peaks: Sequence[jax.Array]
+) -> tuple[list[jax.Array], list[jax.Array]]:
+    """Σ vᵢ for each of `sums`, and max |vᵢ| for each of `peaks`, which is infinite for a NaN.
+
+    The arrays share a shape and a floating dtype.
+    """
+    dtype, count = [*sums, *peaks][0].dtype, len(sums)
+    # Magnitudes order as their bits do, with NaN last, and integer maxima are vectorized.
+    integer = jnp.dtype(f"int{8 * dtype.itemsize}")
+    arrays = [*sums, *(jax.lax.bitcast_convert_type(jax.lax.abs(v), integer) for v in peaks)]
+
+    def combine(a: Sequence[jax.Array], b: Sequence[jax.Array]) -> list[jax.Array]:
+        return [*map(jax.lax.add, a[:count], b), *map(jax.lax.max, a[count:], b[count:])]
+
+    def together(arrays: list[jax.Array], axes: range) -> list[jax.Array]:
+        zeros = [jnp.zeros((), array.dtype) for array in arrays]
+        return jax.lax.reduce(arrays, zeros, combine, tuple(axes))
+
+    if arrays[0].size <= LONGEST_ROW:
+        arrays = together(arrays, range(arrays[0].ndim))
+    else:
+        if shape := _rows(arrays[0].shape):
+            arrays = together([array.reshape(shape) for array in arrays], range(1, len(shape)))
+        arrays = [*map(jnp.sum, arrays[:count]), *map(jnp.max, arrays[count:])]
+    infinity = jax.lax.bitcast_convert_type(jnp.asarray(jnp.inf, dtype), integer)
+    largest = [jax.lax.bitcast_convert_type(jax.lax.min(v, infinity), dtype) for v in arrays[count:]]
+    return arrays[:count], largest
+
+
+@functools.cache
+def _rows(shape: tuple[int, ...]) -> tuple[int, ...] | None:
+    """A shape with rows of a useful length, whose first axis can be sharded as the array's is."""
+    if len(shape) > 1:
+        return shape if SHORTEST_ROW <= math.prod(shape[1:]) <= 64 * LONGEST_ROW else None
+    (size,) = shape
+    share = size // math.gcd(size, 64)
+    lengths = [k for k in range(SHORTEST_ROW, LONGEST_ROW + 1) if share % k == 0]
+    return (size // lengths[-1], lengths[-1]) if lengths else None
