@@ -6,7 +6,7 @@ does not for a reduction with several operands, which also shares one pass among
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -40,10 +40,17 @@ def sums_and_peaks(
     else:
         if shape := _rows(arrays[0].shape):
             arrays = together([array.reshape(shape) for array in arrays], range(1, len(shape)))
-        arrays = [*map(jnp.sum, arrays[:count]), *map(jnp.max, arrays[count:])]
+            # Stacked, the rows' results cost one exchange between devices, and not one each.
+            arrays = [*_finish(jnp.sum, arrays[:count]), *_finish(jnp.max, arrays[count:])]
+        else:
+            arrays = [*map(jnp.sum, arrays[:count]), *map(jnp.max, arrays[count:])]
     infinity = jax.lax.bitcast_convert_type(jnp.asarray(jnp.inf, dtype), integer)
     largest = [jax.lax.bitcast_convert_type(jax.lax.min(v, infinity), dtype) for v in arrays[count:]]
     return arrays[:count], largest
+
+
+def _finish(reduce: Callable[..., jax.Array], partials: list[jax.Array]) -> Sequence[jax.Array]:
+    return jnp.unstack(reduce(jnp.stack(partials), axis=1)) if partials else []
 
 
 @functools.cache

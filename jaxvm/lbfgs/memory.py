@@ -9,12 +9,19 @@ R⁻¹ is kept instead of R. A new pair adds a column to it, and dropping the ol
 a column, so nothing is ever solved, and the ring buffers' order never needs to be undone.
 """
 
+import functools
+import operator
+
 import jax
 import jax.numpy as jnp
 
 from jaxvm.core import vectors
 from jaxvm.core.pytrees import Record
 from jaxvm.core.vectors import FULL_PRECISION, Vector
+
+# XLA's matrix-vector product uses one thread, and fuses with nothing. For long rows, it is faster
+# to write the product out row by row, so long as there are not too many.
+THREADED_SIZE, FUSED_ROWS = 100_000, 20
 
 
 class Memory(Record):
@@ -76,14 +83,28 @@ class Memory(Record):
 
 def _project(rows: Vector, vector: Vector) -> jax.Array:
     """The product of each row with a vector."""
-    return vectors.total(
-        lambda a, v: jnp.tensordot(a, v, v.ndim, precision=FULL_PRECISION), rows, vector
-    )
+
+    def within(rows: jax.Array, vector: jax.Array) -> jax.Array:
+        if vector.size >= THREADED_SIZE and len(rows) <= FUSED_ROWS:
+            return jnp.stack(vectors.measure([row * vector for row in _each(rows)]))
+        return jnp.tensordot(rows, vector, vector.ndim, precision=FULL_PRECISION)
+
+    return vectors.total(within, rows, vector)
 
 
 def _combine(weights: jax.Array, rows: Vector) -> Vector:
     """A weighted sum of the rows."""
-    return vectors.blockwise(lambda a: jnp.tensordot(weights, a, 1, precision=FULL_PRECISION), rows)
+
+    def within(rows: jax.Array) -> jax.Array:
+        if rows[0].size >= THREADED_SIZE and len(rows) <= FUSED_ROWS:
+            return functools.reduce(operator.add, map(operator.mul, _each(weights), _each(rows)))
+        return jnp.tensordot(weights, rows, 1, precision=FULL_PRECISION)
+
+    return vectors.blockwise(within, rows)
+
+
+def _each(rows: jax.Array) -> list[jax.Array]:
+    return [jax.lax.index_in_dim(rows, i, keepdims=False) for i in range(len(rows))]
 
 
 def _write(rows: Vector, vector: Vector, slot: jax.Array, axis: int = 0) -> Vector:
