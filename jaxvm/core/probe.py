@@ -92,7 +92,9 @@ def examine(state: State, point: Point, tangent: Projection) -> Finding:
     probe = state.probe
     delta, g, y = _changes(state, point, tangent)
     neglect = vectors.where(abs(g) > NEGLECTED * abs(y), g, 0)
-    slope, bend, length, neglected = vectors.measure([g * delta, y * delta, delta * delta], [neglect])
+    slope, bend, length, neglected = vectors.measure(
+        [g * delta, y * delta, delta * delta], [neglect]
+    )
     first = probe.rung == 0
 
     # The distance to the minimum along δ, in units of δ.

@@ -45,7 +45,9 @@ def sums_and_peaks(
         else:
             arrays = [*map(jnp.sum, arrays[:count]), *map(jnp.max, arrays[count:])]
     infinity = jax.lax.bitcast_convert_type(jnp.asarray(jnp.inf, dtype), integer)
-    largest = [jax.lax.bitcast_convert_type(jax.lax.min(v, infinity), dtype) for v in arrays[count:]]
+    largest = [
+        jax.lax.bitcast_convert_type(jax.lax.min(v, infinity), dtype) for v in arrays[count:]
+    ]
     return arrays[:count], largest
 
 

@@ -57,7 +57,9 @@ class Memory(Record):
         """Sᵀv."""
         return _project(self.s, vector)
 
-    def add(self, s: Vector, y: Vector, sy: jax.Array, overlaps: jax.Array | None = None) -> "Memory":
+    def add(
+        self, s: Vector, y: Vector, sy: jax.Array, overlaps: jax.Array | None = None
+    ) -> "Memory":
         """Put a pair with s·y > 0 in the place of the oldest. `overlaps` is Sᵀy, if known."""
         slot = self.slot
         steps, changes = _write(self.s, s, slot), _write(self.y, y, slot)
