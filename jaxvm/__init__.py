@@ -13,6 +13,7 @@ from jaxvm.drivers.history import History
 from jaxvm.drivers.implicit.options import Implicit
 from jaxvm.drivers.minimize import minimize
 from jaxvm.drivers.monitor import Monitor
+from jaxvm.drivers.stuff import Stuffing, stuff
 from jaxvm.fitting.curve_fit import curve_fit
 from jaxvm.fitting.fit import fit
 from jaxvm.fitting.result import Fit
@@ -33,10 +34,12 @@ __all__ = [
     "Solver",
     "State",
     "Status",
+    "Stuffing",
     "check_gradient",
     "curve_fit",
     "fit",
     "load_state",
     "minimize",
     "save_state",
+    "stuff",
 ]

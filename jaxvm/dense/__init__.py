@@ -1,0 +1,1 @@
+"""The solvers that keep the whole inverse Hessian, as a matrix."""

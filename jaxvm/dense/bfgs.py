@@ -1,0 +1,162 @@
+"""BFGS and the self-scaled Broyden update, over the line search of Moré and Thuente."""
+
+import abc
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxvm.core import vectors
+from jaxvm.core.checks import Number, as_tolerance, check_number
+from jaxvm.core.method import Report
+from jaxvm.core.pytrees import PyTree, is_traced, when
+from jaxvm.core.solver import DEFAULT_MAX_EVALS
+from jaxvm.core.state import Point, State
+from jaxvm.dense.active_set import Heading
+from jaxvm.dense.metric import Metric, is_positive
+from jaxvm.dense.solver import DEFAULT_MAX_SIZE, DenseSolver, Iteration
+from jaxvm.linesearch import more_thuente, path
+from jaxvm.linesearch.more_thuente import Search
+
+
+class BroydenFamily(DenseSolver):
+    """With v = s/(y·s) − Hy/(y·Hy), and a member's own φ and τ:
+
+    H ← (H − Hy (Hy)ᵀ/(y·Hy) + φ (y·Hy) vvᵀ)/τ + ssᵀ/(y·s)
+    """
+
+    gtol: Number | None
+    curvature: Number
+
+    def __init__(
+        self,
+        *,
+        gtol: Number | None = None,
+        curvature: Number = 0.9,
+        metric: Any = None,
+        errors: PyTree = None,
+        fixed: PyTree = None,
+        constraints: Any = None,
+        max_iter: Number | None = None,
+        max_evals: Number | None = DEFAULT_MAX_EVALS,
+        max_size: int = DEFAULT_MAX_SIZE,
+    ) -> None:
+        check_number("curvature", curvature, lambda v: 1e-4 <= v < 1, "from 1e-4 to less than 1")
+        super().__init__(
+            gtol=as_tolerance("gtol", gtol),
+            curvature=curvature if is_traced(curvature) else float(curvature),
+            metric=metric,
+            errors=errors,
+            fixed=fixed,
+            constraints=constraints,
+            max_iter=max_iter,
+            max_evals=max_evals,
+            max_size=max_size,
+        )
+
+    @abc.abstractmethod
+    def _weights(self, b: jax.Array, h: jax.Array, n: jax.Array) -> tuple[Number, jax.Array | None]:
+        """φ and τ (`None` for 1), from b = s·H⁻¹s/(y·s) and h = y·Hy/(y·s) in n dimensions."""
+
+    @property
+    def _has_tolerance(self) -> bool:
+        return self.gtol is not None
+
+    def _meets_tolerance(self, state: State) -> jax.Array:
+        return state.current.g_max <= jnp.asarray(self.gtol, state.layout.dtype)
+
+    def _fresh_search(self, heading: Heading, point: Point) -> Search:
+        return more_thuente.begin(jnp.ones_like(heading.slope), heading.slope)
+
+    def _open_search(self, state: State, heading: Heading, search: Search) -> Search:
+        return self._fresh_search(heading, state.current)
+
+    def _displacement(self, heading: Heading, search: Search) -> jax.Array:
+        return search.step * heading.step
+
+    def _observe(self, state: State, point: Point) -> tuple[Iteration, Report]:
+        method = state.method
+        rules = more_thuente.Rules(jnp.asarray(self.curvature, point.f.dtype))
+        search, report = path.judge(state, point, method.heading.step, method.search, rules)
+        s = method.metric.free(point.x - state.current.x)
+        y = method.metric.free(point.g - state.current.g)
+        sy = vectors.dot(s, y)
+        length = method.search.step * method.heading.length * method.search.step
+        metric = when(
+            report.moved & is_positive(sy),
+            lambda metric: self._update(state, metric, s, y, sy, length),
+            method.metric,
+        )
+        return Iteration(metric, method.heading, search, report.moved), report
+
+    def _update(
+        self,
+        state: State,
+        metric: Metric,
+        s: jax.Array,
+        y: jax.Array,
+        sy: jax.Array,
+        length: jax.Array,
+    ) -> Metric:
+        # With s and y in units that make y·s one, no product below can overflow needlessly.
+        unit_s, unit_y = s / jnp.sqrt(sy), y / jnp.sqrt(sy)
+        u = metric.times(unit_y)
+        b, h = length / sy, vectors.dot(unit_y, u)
+        size = jnp.where(metric.guessed, b, 1)
+        u, b, h = u * size, b / size, h * size
+        phi, tau = self._weights(b, h, metric.dimension)
+        growth = 1 if tau is None else 1 / tau
+        u = u / jnp.sqrt(h)
+        metric = metric.before_learning(state, s, sy).scaled(size * growth)
+        return metric.plus((-growth, u), (growth * phi, jnp.sqrt(h) * unit_s - u), (1, unit_s))
+
+
+class BFGS(BroydenFamily):
+    """The BFGS method, for up to a few hundred variables.
+
+    Args:
+        gtol: Stop at max|g| ≤ gtol, over the directions that are free. `None` goes on until more
+            steps would change neither x nor f, and then confirms the minimum by a probe.
+        curvature: The line search ends when the slope is this fraction of its first value.
+        metric: A first estimate of the inverse Hessian, in the order of `ravel_pytree`: symmetric
+            and non-negative. If it is singular, x moves only within its range.
+        errors: Rough uncertainties, a pytree like x. Their squares make a diagonal first metric,
+            or they scale the rows and columns of `metric`. A zero fixes its variable.
+        fixed: A pytree of booleans like x, true for variables that keep their starting values.
+        constraints: An affine function of x that must be zero, or `(A, b)` for
+            `A @ ravel(x) == b`. The start is projected onto them. Not together with bounds.
+        max_iter: The limit on iterations.
+        max_evals: The limit on evaluations.
+        max_size: Refuse more variables than this, since time and memory grow as their square.
+
+    >>> import jax.numpy as jnp, jaxvm
+    >>> solver = jaxvm.BFGS(constraints=lambda x: jnp.sum(x) - 3)
+    >>> print(jaxvm.minimize(lambda x: jnp.sum(jnp.cosh(x)), jnp.arange(3), solver=solver).x.round(3))
+    [1. 1. 1.]
+    """
+
+    def _weights(self, b: jax.Array, h: jax.Array, n: jax.Array) -> tuple[Number, None]:
+        return 1.0, None
+
+
+class SelfScaledBroyden(BroydenFamily):
+    """Al-Baali's self-scaled Broyden method, which resizes H at every step.
+
+    It suits hard problems whose curvature keeps falling. The arguments are those of `BFGS`.
+
+    >>> import jax.numpy as jnp, jaxvm
+    >>> solver = jaxvm.SelfScaledBroyden()
+    >>> print(jaxvm.minimize(lambda x: jnp.sum(jnp.cosh(x - 2)), jnp.zeros(2), solver=solver).x.round(3))
+    [2. 2.]
+    """
+
+    def _weights(self, b: jax.Array, h: jax.Array, n: jax.Array) -> tuple[jax.Array, jax.Array]:
+        # a is zero where Hy is parallel to s, and then so is v. Only rounding makes it negative.
+        a = jnp.maximum(b * h - 1, jnp.finfo(b.dtype).eps)
+        # h (1 − √(a/(1 + a))), without the cancellation.
+        rho = jnp.minimum(1, h / (1 + a) / (1 + jnp.sqrt(a / (1 + a))))
+        theta = jnp.maximum((rho - 1) / a, jnp.minimum(1 / rho, (1 - b) / b))
+        sigma = jnp.maximum(1 + a * theta, rho)
+        r, q = jnp.minimum(1, 1 / b), sigma ** (-1 / jnp.maximum(n - 1, 1).astype(b.dtype))
+        tau = jnp.where(theta <= 0, jnp.minimum(r * q, sigma), r * jnp.minimum(q, 1 / theta))
+        return (1 - theta) / sigma, tau

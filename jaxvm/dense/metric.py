@@ -1,0 +1,118 @@
+"""H, the estimate of the inverse Hessian that a dense solver learns."""
+
+import jax
+import jax.numpy as jnp
+
+from jaxvm.core import progress, vectors
+from jaxvm.core.constraints import Plane, matmul
+from jaxvm.core.pytrees import Record, select, when
+from jaxvm.core.state import State
+from jaxvm.dense.factor import Factor
+
+
+class Keepsake(Record):
+    """The metric as it was before a restart, or before steps that may be only rounding.
+
+    The solver needs both of those, but at a minimum they would spoil the user's error matrix.
+    """
+
+    matrix: jax.Array
+    log_det: jax.Array | None
+    credit: jax.Array  # how many more real steps it takes to outdate this
+
+
+class Metric(Record):
+    """H, on the directions that constraints, fixed variables and active bounds leave free."""
+
+    matrix: jax.Array  # the rows of `held` variables are swept; see `jaxvm.dense.active_set`
+    log_det: jax.Array | None  # over the free directions; only Davidon's method keeps it
+    plane: Plane
+    freedom: jax.Array  # the plane's dimension
+    held: jax.Array | None  # the variables that rest on a bound; `None` without bounds
+    scales: jax.Array  # the first metric's errors, to start again with
+    guessed: jax.Array  # H's overall size has not been measured yet
+    lessons: jax.Array  # updates since the last restart
+    keepsake: Keepsake
+
+    @property
+    def dimension(self) -> jax.Array:
+        return self.freedom - (0 if self.held is None else jnp.sum(self.held, dtype=jnp.int32))
+
+    def tangent(self, vector: jax.Array) -> jax.Array:
+        """The projection onto the plane, which must not leave rounding where that is one point."""
+        vector = self.plane.tangent(vector)
+        return jnp.where(self.freedom > 0, vector, 0) if self.plane.offsets.size else vector
+
+    def free(self, vector: jax.Array) -> jax.Array:
+        """The part of a vector, or of a matrix's rows, that H acts on."""
+        return self.tangent(vector if self.held is None else jnp.where(self.held, 0, vector))
+
+    def times(self, vector: jax.Array) -> jax.Array:
+        """H times a free vector."""
+        return self.free(matmul(self.matrix, vector))
+
+    def plus(self, *terms: tuple[jax.Array | float, jax.Array]) -> "Metric":
+        """H + Σ weight · vvᵀ, which stays symmetric to the last bit."""
+        matrix = self.matrix
+        for weight, vector in terms:
+            matrix = matrix + weight * jnp.outer(vector, vector)
+        return self.replace(matrix=matrix)
+
+    def with_determinant_times(self, ratio: jax.Array, power: jax.Array | int = 1) -> "Metric":
+        if self.log_det is None:
+            return self
+        return self.replace(log_det=self.log_det + jnp.asarray(power, ratio.dtype) * jnp.log(ratio))
+
+    def scaled(self, factor: jax.Array) -> "Metric":
+        """factor · H. Between held variables the matrix holds an inverse."""
+        weights = factor
+        if self.held is not None:
+            alike = self.held == self.held[:, None]
+            weights = jnp.where(alike, jnp.where(self.held, 1 / factor, factor), 1)
+        scaled = self.replace(matrix=weights * self.matrix)
+        return scaled.with_determinant_times(factor, self.dimension)
+
+    def restarted(self, scales: jax.Array, x: jax.Array) -> "Metric":
+        """The diagonal metric with these errors, on the same plane."""
+        matrix, log_det, _ = Factor(scales).restrict(self.plane, x)
+        return self.replace(
+            matrix=matrix,
+            log_det=None if self.log_det is None else log_det,
+            held=None if self.held is None else jnp.zeros_like(self.held),
+            lessons=jnp.int32(0),
+            keepsake=self.kept(),
+        )
+
+    def kept(self) -> Keepsake:
+        """The better of the present metric and the keepsake."""
+        matrix = self.matrix
+        if self.held is not None:
+            matrix = jnp.where(self.held | self.held[:, None], 0, matrix)
+        present = Keepsake(matrix, self.log_det, jnp.clip(self.lessons, 1, self.dimension))
+        return select(self.keepsake.credit > 0, self.keepsake, present)
+
+    def before_learning(self, state: State, step: jax.Array, sy: jax.Array) -> "Metric":
+        """Count an update, and see to the keepsake. `sy` is twice the gain of a step to a minimum."""
+        eps, size = state.layout.eps, relative_size(state, step)
+        real = sy > jnp.maximum(state.noise, eps * (state.progress.first_f - state.current.f))
+        keepsake = when(
+            ~real & (size <= eps**0.7) & (self.keepsake.credit <= 0),
+            lambda keepsake: self.replace(keepsake=keepsake).kept(),
+            self.keepsake,
+        )
+        credit = jnp.where(size > eps**0.25, 0, jnp.maximum(keepsake.credit - 1, 0))
+        return self.replace(
+            lessons=self.lessons + 1,
+            guessed=jnp.bool(False),
+            keepsake=keepsake.replace(credit=jnp.where(real, credit, keepsake.credit)),
+        )
+
+
+def relative_size(state: State, step: jax.Array) -> jax.Array:
+    """The largest change that a step makes to a variable, as a share of that variable."""
+    return vectors.max_norm(step / jnp.maximum(abs(state.current.x), progress.size_floor(state)))
+
+
+def is_positive(number: jax.Array) -> jax.Array:
+    """Whether it is safe to divide by a number that should be positive."""
+    return (number > jnp.finfo(number.dtype).tiny) & (number < jnp.inf)

@@ -1,0 +1,186 @@
+"""The rank-one method from the appendix of Davidon's report: one evaluation, one update."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxvm.core import progress, vectors
+from jaxvm.core.checks import Number, as_switch, as_tolerance, check_number
+from jaxvm.core.constraints import matmul
+from jaxvm.core.method import Report
+from jaxvm.core.pytrees import PyTree, Record, is_traced, when
+from jaxvm.core.solver import DEFAULT_MAX_EVALS
+from jaxvm.core.state import Point, State
+from jaxvm.core.status import Status, first_status
+from jaxvm.dense.active_set import Heading
+from jaxvm.dense.metric import Metric, is_positive
+from jaxvm.dense.solver import DEFAULT_MAX_SIZE, DenseSolver, Iteration, free_gradient
+
+MAX_REFUSALS = 30
+
+
+class Stride(Record):
+    """The guard that the appendix lacks: steps are shortened for as long as they fail."""
+
+    step: jax.Array  # as a share of the full step
+    refusals: jax.Array  # in a row
+
+
+def determinant_ratio(m: jax.Array, max_ratio: jax.Array) -> jax.Array:
+    """1 + aN for the a of least misfit, by the appendix's five ranges of m = M/N."""
+    secant = m / (m - 1)  # a = 1/(M − N), which makes Hy = s
+    return jnp.select(
+        [
+            m < -1 / (max_ratio - 1),
+            m < 1 / (max_ratio + 1),
+            m < max_ratio / (max_ratio + 1),
+            m < max_ratio / (max_ratio - 1),
+        ],
+        [secant, 1 / max_ratio, -secant, max_ratio],
+        secant,
+    )
+
+
+class DavidonRankOne(DenseSolver):
+    """Davidon's rank-one method, which needs no line search.
+
+    Args:
+        eps: Stop when g·Hg, twice the expected gain, is at most this. `None` goes on until more
+            steps would change neither x nor f, and then confirms the minimum by a probe.
+        max_ratio: No update changes H's determinant by more than this factor, up or down.
+        quadratic: Promise that the objective is quadratic. The limit is dropped and no step is
+            shortened, so H is exact after n steps and the next lands on the minimum. With bounds
+            H must stay positive, so the limit is dropped only where it does.
+        metric, errors, fixed, constraints, max_iter, max_evals, max_size: As for `BFGS`.
+
+    >>> import jax.numpy as jnp, jaxvm
+    >>> solver = jaxvm.DavidonRankOne(quadratic=True, eps=1e-8)
+    >>> fun = lambda x: (x[0] - 1) ** 2 + 5 * (x[0] + x[1]) ** 2
+    >>> result = jaxvm.minimize(fun, jnp.array([2.0, 1.0]), solver=solver)
+    >>> print(result.x.round(3), result.nit)
+    [ 1. -1.] 3
+    """
+
+    _static = (*DenseSolver._static, "quadratic")
+
+    eps: Number | None
+    max_ratio: Number
+    quadratic: bool
+
+    def __init__(
+        self,
+        *,
+        eps: Number | None = None,
+        max_ratio: Number = 10.0,
+        quadratic: bool = False,
+        metric: Any = None,
+        errors: PyTree = None,
+        fixed: PyTree = None,
+        constraints: Any = None,
+        max_iter: Number | None = None,
+        max_evals: Number | None = DEFAULT_MAX_EVALS,
+        max_size: int = DEFAULT_MAX_SIZE,
+    ) -> None:
+        check_number("max_ratio", max_ratio, lambda v: 1 < v < jnp.inf, "finite and more than 1")
+        super().__init__(
+            eps=as_tolerance("eps", eps),
+            max_ratio=max_ratio if is_traced(max_ratio) else float(max_ratio),
+            quadratic=as_switch("quadratic", quadratic),
+            metric=metric,
+            errors=errors,
+            fixed=fixed,
+            constraints=constraints,
+            max_iter=max_iter,
+            max_evals=max_evals,
+            max_size=max_size,
+        )
+
+    def _is_unguarded(self, metric: Metric) -> bool:
+        """Whether H may be indefinite, and steps uphill."""
+        return self.quadratic and metric.held is None
+
+    @property
+    def _has_tolerance(self) -> bool:
+        return self.eps is not None
+
+    def _meets_tolerance(self, state: State) -> jax.Array:
+        metric, gain = state.method.metric, state.method.heading.gain
+        if self._is_unguarded(metric):
+            # An indefinite H can make g·Hg vanish by cancellation, but not |g|·|H||g|.
+            g = abs(metric.free(state.current.g))
+            gain = vectors.dot(g, matmul(abs(metric.matrix), g))
+        return (gain >= 0) & (gain <= jnp.asarray(self.eps, gain.dtype))
+
+    def _is_settled(self, state: State, heading: Heading) -> jax.Array:
+        return progress.is_negligible(state, heading.step, -abs(heading.slope))
+
+    def _is_usable(self, method: Iteration) -> jax.Array:
+        if self._is_unguarded(method.metric):
+            return jnp.isfinite(method.heading.slope)
+        return super()._is_usable(method)
+
+    def _fresh_search(self, heading: Heading, point: Point) -> Stride:
+        return Stride(jnp.ones_like(point.f), jnp.int32(0))
+
+    def _open_search(self, state: State, heading: Heading, search: Stride) -> Stride:
+        return search
+
+    def _displacement(self, heading: Heading, search: Stride) -> jax.Array:
+        return search.step * heading.step
+
+    def _observe(self, state: State, point: Point) -> tuple[Iteration, Report]:
+        metric, heading, stride = state.method.metric, state.method.heading, state.method.search
+        unguarded = self._is_unguarded(metric)
+        s, slope = stride.step * heading.step, stride.step * heading.slope
+        y = free_gradient(metric, point) - metric.free(state.current.g)
+        sy, rise = vectors.dot(s, y), point.f - state.current.f
+        # Where the rise is lost in rounding, the slopes tell it.
+        rise = jnp.where(abs(rise) <= state.noise, slope + sy / 2, rise)
+        moved = point.finite & (rise < 0)
+
+        # After a long overshoot, y tells of the curvature somewhere else.
+        relevant = point.finite & (self.quadratic or rise <= -10 * slope)
+        metric = when(
+            relevant,
+            lambda metric: self._update(state, metric, s, y, -stride.step * heading.dual),
+            metric,
+        )
+
+        # On a quadratic the corrected model is the same from either end of a step. So an uphill
+        # step needs no move: the next trial is the one that would have followed it.
+        shortened = jnp.clip(slope / (slope - rise) / 2, 1e-3, 0.5)
+        shortened = jnp.where(relevant, 1 if unguarded else 0.5, shortened)
+        backed_off = 0.5 ** jnp.minimum(1 + stride.refusals, 10).astype(slope.dtype)
+        change = jnp.where(moved, 4, jnp.where(point.finite, shortened, backed_off))
+        stride = Stride(
+            jnp.minimum(1, change * stride.step), jnp.where(moved, 0, stride.refusals + 1)
+        )
+        trouble = first_status(
+            (jnp.all(point.x == state.current.x), Status.SEARCH_ROUNDING),
+            (stride.refusals >= MAX_REFUSALS + unguarded * s.size, Status.SEARCH_TOO_LONG),
+        )
+        report = Report(moved, point.finite if unguarded else moved, trouble)
+        return Iteration(metric, heading, stride, jnp.bool(True)), report
+
+    def _update(
+        self, state: State, metric: Metric, s: jax.Array, y: jax.Array, g: jax.Array
+    ) -> Metric:
+        """H ← H + a (Hg⁺)(Hg⁺)ᵀ. Here g is the gradient for which s = −Hg, and g⁺ = g + y."""
+        u, sy = metric.times(g + y), vectors.dot(s, y)
+        n, m = vectors.dot(g + y, u), vectors.dot(g, u)
+        # M − N, without the cancellation. Where it is lost in rounding no finite a makes Hy = s.
+        gap = -vectors.dot(y, u)
+        distinct = abs(gap) > state.layout.eps**0.5 * jnp.sum(abs(y * u))
+        if self._is_unguarded(metric):
+            usable, weight, unit = distinct, jnp.sign(gap), u / jnp.sqrt(abs(gap))
+        else:
+            ratio = determinant_ratio(m / n, jnp.asarray(self.max_ratio, n.dtype))
+            if self.quadratic:
+                ratio = jnp.where(distinct & (m / gap > state.layout.eps**0.5), m / gap, ratio)
+            usable, weight, unit = is_positive(n), ratio - 1, u / jnp.sqrt(n)
+        size = -vectors.dot(s, g) / sy
+        sizing = metric.guessed & is_positive(size) & (not self.quadratic)
+        usable &= ~sizing
+        metric = metric.before_learning(state, s, abs(sy)).scaled(jnp.where(sizing, size, 1))
+        return metric.plus((jnp.where(usable, weight, 0), jnp.where(usable, unit, 0)))
