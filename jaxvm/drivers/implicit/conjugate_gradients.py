@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 
 from jaxvm.core import vectors
-from jaxvm.core.constraints import matmul
 from jaxvm.core.pytrees import Record, select
 from jaxvm.core.vectors import Vector, dot
+from jaxvm.drivers.implicit.preconditioner import nonzero
 from jaxvm.drivers.implicit.subspace import Subspace
 from jaxvm.drivers.implicit.system import System
 
@@ -35,9 +35,13 @@ class Iteration:
     """Conjugate gradients within the subspace."""
 
     def __init__(self, system: System, check_rank: bool) -> None:
+        assert system.metric is not None
         self.system, self.check_rank = system, check_rank
-        self.subspace = Subspace.of(system.free, system.matrix)
         self.product = system.hessian_at(system.x)
+        self.metric = system.metric.checked_against(
+            lambda v: vectors.where(system.free, self.product(vectors.where(system.free, v, 0)), 0)
+        )
+        self.subspace = Subspace.of(system.free, system.matrix, self.metric.scale)
 
     def solve(self, force: Vector) -> tuple[Vector, jax.Array]:
         """The step within the subspace that balances `force`, and whether to trust it."""
@@ -53,13 +57,13 @@ class Iteration:
             step, converged = self._iterate(force, rtol)
             # x is not quite the minimum, so H can be regular here and singular there. Then a step
             # toward it takes away more than half of the curvature.
-            unit = step / _nonzero(vectors.max_norm(step))
+            unit = step / nonzero(vectors.max_norm(step))
             return step, converged & (dot(unit, ahead(step)) >= dot(unit, self._within(force)) / 2)
 
         step, trusted = checked(force, rtol)
         if self.check_rank:
             enough = max(CHANCE_OF_MISSING / math.sqrt(system.layout.size), default)
-            trusted &= checked(self._random_force(), enough)[1]
+            trusted &= checked(self.metric.random_force(0), enough)[1]
         return step, trusted
 
     def _iterate(self, force: Vector, rtol: float | jax.Array) -> tuple[Vector, jax.Array]:
@@ -107,18 +111,15 @@ class Iteration:
         return self.subspace.project_gradient(force)
 
     def _precondition(self, force: Vector) -> Vector:
-        metric = self.system.metric
-        if metric is not None:
-            force = matmul(metric, force) if isinstance(metric, jax.Array) else metric.apply(force)
-        return self.subspace.project(force)
+        return self.subspace.project(self.metric(force))
 
     def _normalized(self, force: Vector) -> tuple[Vector, Vector, jax.Array]:
         """r and Mr, divided by the length that makes rᵀMr = 1 so that nothing overflows."""
         force = self._within(force)
-        largest = _nonzero(vectors.max_norm(force))
+        largest = nonzero(vectors.max_norm(force))
         force = force / largest
         descent = self._precondition(force)
-        length = _nonzero(jnp.sqrt(dot(force, descent)))
+        length = nonzero(jnp.sqrt(dot(force, descent)))
         return force / length, descent / length, largest * length
 
     def _descent(self) -> Vector:
@@ -126,16 +127,3 @@ class Iteration:
         _, direction, length = self._normalized(self.system.g)
         curvature = dot(direction, self.product(direction))
         return jnp.where(curvature > 0, length / curvature, 0) * direction
-
-    def _random_force(self) -> Vector:
-        """A force with a like share in every variable, as the metric measures them."""
-        layout, metric = self.system.layout, self.system.metric
-        force = layout.from_flat(jax.random.normal(jax.random.key(0), layout.size, layout.dtype))
-        if metric is None:
-            return force
-        diagonal = jnp.diag(metric) if isinstance(metric, jax.Array) else metric.h0
-        return force / vectors.blockwise(lambda v: jnp.sqrt(_nonzero(abs(v))), diagonal)
-
-
-def _nonzero(value: jax.Array) -> jax.Array:
-    return jnp.where(value == 0, 1, value)

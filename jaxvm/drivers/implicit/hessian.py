@@ -22,6 +22,12 @@ def gradient(objective: Program, layout: Layout, x: Vector) -> Vector:
     return jax.grad(lambda x: objective(layout.unpack(x))[0])(x)
 
 
+def rounding(objective: Program, layout: Layout) -> float:
+    """The relative error of the objective's arithmetic, as far as its dtypes show it."""
+    value = jax.eval_shape(lambda x: objective(x)[0], layout.example())
+    return max(layout.eps, float(jnp.finfo(value.dtype).eps))
+
+
 def trace_hessian(objective: Program, layout: Layout, like: Vector) -> Program:
     """`x ↦ (v ↦ Hv)`: a program that does the work that depends on x alone, and returns another.
 

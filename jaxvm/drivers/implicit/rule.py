@@ -29,9 +29,17 @@ from jaxvm.core.vectors import Vector
 from jaxvm.drivers.implicit import hessian
 from jaxvm.drivers.implicit.linear import solve
 from jaxvm.drivers.implicit.options import DEFAULT_DERIVATIVE, Implicit
+from jaxvm.drivers.implicit.preconditioner import Preconditioner
 from jaxvm.drivers.implicit.subspace import Subspace
 from jaxvm.drivers.implicit.system import System
-from jaxvm.drivers.implicit.undefined import is_moving, refused, shield, shield_tangents, undefined
+from jaxvm.drivers.implicit.undefined import (
+    for_custom_rule,
+    is_moving,
+    refused,
+    shield,
+    shield_tangents,
+    undefined,
+)
 
 
 class Conditions(Record):
@@ -57,7 +65,7 @@ def with_derivatives(
         return result
     if conditions.fixed is None:
         conditions = conditions.replace(x0=None)
-    return _attach(conditions, options, result)
+    return _attach(*for_custom_rule((conditions, options)), result)
 
 
 @jax.custom_jvp
@@ -147,9 +155,9 @@ def _motion(
         refusal = refused(hessian.explain_missing_hessian(error), change)
         motion = vectors.full_like(x, 0) + refusal.astype(layout.dtype)
     else:
-        iterates = result.state is not None and not options._factors(layout.size)
-        metric = result.hess_inv if iterates else None
-        system = System(hessian_at, x, g, free, matrix, metric, options, layout, layout.eps)
+        metric = None if options._factors(layout.size) else Preconditioner.of(result, layout)
+        eps = hessian.rounding(here.objective, layout)
+        system = System(hessian_at, x, g, free, matrix, metric, options, layout, eps)
         # An unusable lane must not keep the others waiting, in either mode.
         step, _ = solve(system, jax.tree.map(lambda v: jnp.where(usable, -v, 0), right))
         motion = step + tangent_of(placed, here, change)

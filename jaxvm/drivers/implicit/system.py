@@ -1,7 +1,5 @@
 """What the linear solvers are given."""
 
-from typing import Any
-
 import jax
 
 from jaxvm.core.layout import Layout
@@ -9,6 +7,7 @@ from jaxvm.core.program import Program
 from jaxvm.core.pytrees import Record, static
 from jaxvm.core.vectors import Vector
 from jaxvm.drivers.implicit.options import Implicit
+from jaxvm.drivers.implicit.preconditioner import Preconditioner
 
 
 class System(Record):
@@ -19,7 +18,7 @@ class System(Record):
     g: Vector
     free: Vector
     matrix: jax.Array | None  # A
-    metric: Any  # the solver's estimate of H⁻¹, if there is one
+    metric: Preconditioner | None  # for conjugate gradients
     options: Implicit
     layout: Layout = static()
     eps: float = static()  # the relative rounding error in Hv

@@ -14,12 +14,23 @@ from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from jaxvm.core.pytrees import PyTree
+from jaxvm.core.pytrees import PyTree, is_traced
 
 
 def is_moving(tangent: Any) -> bool:
     """Whether a tangent that JAX passed to a rule may be other than zero."""
     return not isinstance(tangent, SymbolicZero) and jax.typeof(tangent).dtype != jax.dtypes.float0
+
+
+def for_custom_rule(tree: PyTree) -> PyTree:
+    """The same arrays, safe to pass to a `custom_jvp`.
+
+    Under `jit`, JAX fails to pass one a NumPy array that has come straight through `vmap`. A copy
+    makes the array JAX's own, and compiles to nothing.
+    """
+    return jax.tree.map(
+        lambda v: jnp.copy(v) if isinstance(v, jax.Array) and is_traced(v) else v, tree
+    )
 
 
 def link(tangents: PyTree) -> jax.Array:
@@ -34,7 +45,7 @@ def shield(usable: jax.Array, inputs: PyTree) -> PyTree:
     Under `vmap` such a lane borrows the inputs of a usable one. Masking each lane's cotangent would
     do as well, but would make a copy for each lane of every shared argument's gradient.
     """
-    leaves, structure = jax.tree.flatten(inputs)
+    leaves, structure = jax.tree.flatten(for_custom_rule(inputs))
     return structure.unflatten(_shield(usable, leaves))
 
 

@@ -1,0 +1,104 @@
+"""The solver's metric as a preconditioner M, which also says when a residual is small."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+
+from jaxvm.core import vectors
+from jaxvm.core.constraints import matmul
+from jaxvm.core.layout import Layout
+from jaxvm.core.pytrees import Record
+from jaxvm.core.result import Result
+from jaxvm.core.vectors import Vector
+
+# So many random products measure the rows of HM to within a factor of about `ROW_NOISE`.
+PROBES = 6
+ROW_NOISE = 5
+
+# Rows are evened out until they differ by no more than this. Each sweep halves the logarithm.
+ROW_SPREAD = 300
+MOST_SWEEPS = 10
+
+
+class Preconditioner(Record):
+    """A positive estimate of H⁻¹."""
+
+    diagonal: Vector
+    matrix: jax.Array | None
+
+    @classmethod
+    def of(cls, result: Result, layout: Layout) -> "Preconditioner":
+        if result.state is None:
+            return cls(vectors.full_like(layout.pack(result.x), 1), None)
+        learned = result.hess_inv
+        if not isinstance(learned, jax.Array):
+            # L-BFGS's H0 has learned from every step. Its m pairs change that by a matrix of rank
+            # 2m, so they could save only 2m iterations, and would add to the cost of the others.
+            return cls(learned.h0, None)
+        # A residual would go unseen in a direction that the metric has closed.
+        diagonal = jnp.diag(learned)
+        floor = jnp.where(diagonal > 0, layout.eps**0.5 * diagonal, nonzero(jnp.max(diagonal)))
+        return cls(diagonal + floor, learned + jnp.diag(floor))
+
+    def __call__(self, force: Vector) -> Vector:
+        return self.diagonal * force if self.matrix is None else matmul(self.matrix, force)
+
+    @property
+    def scale(self) -> Vector:
+        return vectors.blockwise(jnp.sqrt, self.diagonal)
+
+    def random_force(self, seed: int | jax.Array) -> Vector:
+        """A force with a like share in every variable, as the metric measures them."""
+        blocks, structure = jax.tree.flatten(self.scale)
+        seeds = jnp.asarray(seed, jnp.uint32) * len(blocks)
+        return structure.unflatten(_noise(v, seeds + i) / v for i, v in enumerate(blocks))
+
+    def checked_against(self, product: Callable[[Vector], Vector]) -> "Preconditioner":
+        """The metric, rescaled by Ruiz's iteration if it has missed the variables' scales.
+
+        A solve that starts at its minimum learns nothing. Residuals in some variables could then
+        look negligible only because of their units.
+        """
+
+        def sweep(carry: tuple) -> tuple:
+            metric, _, count = carry
+            rows = metric._row_sizes(product)
+            largest = vectors.max_norm(rows)
+            smallest = 1 / vectors.max_norm(vectors.where(rows > 0, 1 / rows, 0))
+            uneven = (largest > ROW_SPREAD * smallest) & (largest < jnp.inf)
+            middle = jnp.sqrt(largest) * jnp.sqrt(smallest)
+            wanted = vectors.blockwise(jnp.clip, rows, middle / ROW_NOISE, middle * ROW_NOISE)
+            factors = vectors.where(uneven & (rows > 0), wanted / rows, 1)
+            return metric._times(factors), uneven, count + 1
+
+        return jax.lax.while_loop(
+            lambda carry: carry[1] & (carry[2] < MOST_SWEEPS), sweep, (self, True, 0)
+        )[0]
+
+    def _row_sizes(self, product: Callable[[Vector], Vector]) -> Vector:
+        """Estimates of the lengths of HM's rows, in the metric's units, up to a common factor."""
+
+        def add_probe(seed: jax.Array, sizes: Vector) -> Vector:
+            return sizes + abs(self.scale * product(self(self.random_force(seed))))
+
+        return jax.lax.fori_loop(0, PROBES, add_probe, vectors.full_like(self.diagonal, 0))
+
+    def _times(self, factors: Vector) -> "Preconditioner":
+        """The metric with its diagonal multiplied by `factors`, and the same correlations."""
+        matrix = self.matrix
+        if matrix is not None:
+            matrix = matrix * jnp.outer(jnp.sqrt(factors), jnp.sqrt(factors))
+        return Preconditioner(self.diagonal * factors, matrix)
+
+
+def nonzero(value: jax.Array) -> jax.Array:
+    return jnp.where(value == 0, 1, value)
+
+
+def _noise(like: jax.Array, seed: jax.Array) -> jax.Array:
+    """Numbers spread over (−1, 1), by MurmurHash3's mixer: `jax.random` is slow to compile."""
+    bits = jnp.arange(like.size, dtype=jnp.uint32) + (seed + 1) * jnp.uint32(0x9E3779B9)
+    for shift, multiplier in ((16, 0x85EBCA6B), (13, 0xC2B2AE35)):
+        bits = (bits ^ (bits >> shift)) * jnp.uint32(multiplier)
+    return bits.reshape(like.shape).astype(like.dtype) / 2.0**31 - 1
