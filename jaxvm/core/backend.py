@@ -1,35 +1,28 @@
 """A call whose form is chosen only when it is lowered, for a known platform and set of devices.
 
-A small problem pays for each XLA operation, not for arithmetic. On a CPU, XLA can compile a whole
-call, loops included, into one native function. The hint that asks for this is undocumented, and is
-safe only on one device, for plain operations, and outside `vmap`, which turns writes into scatters.
-
-Tracing can know none of that: a `vmap` may come later, and a sharding need not show in a type. So
-the call is a primitive, which only takes note of each `vmap`, and decides everything at the end.
+On one CPU, a small and plain function is best compiled into one kernel, and the lanes of a `vmap`
+best run one after another. Tracing cannot tell whether that is the case: a `vmap` may come later,
+and turn writes into scatters, and a sharding need not show in a type. So the call is a primitive,
+which only takes note of each `vmap`. The function is traced once, whatever is decided at the end.
 """
 
-import contextvars
 import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 from jax.extend import core
-from jax.extend.mlir import ir
 from jax.interpreters import batching as batch_rules
 from jax.interpreters import ad, mlir
 
+from jaxvm.core import hint
 from jaxvm.core.lanes import Batch, Batching, FlatFunction, shares_a_matrix
 from jaxvm.core.plain import fits_one_kernel
 from jaxvm.core.program import trace
 from jaxvm.core.pytrees import PyTree
 
-_HINT = {"xla_cpu_small_call": "true", "inlineable": "false"}
-
 # Any other effect ties the function to its surroundings, as a named axis or a mutable array does.
 _CALLBACKS = frozenset({"DebugEffect", "OrderedDebugEffect", "IOEffect", "OrderedIOEffect"})
-
-_in_kernel = contextvars.ContextVar("in_kernel", default=False)
 
 _call = core.Primitive("jaxvm_call")
 _call.multiple_results = True
@@ -111,17 +104,15 @@ def _lower(
     batches: tuple[Batch, ...],
     batching: Batching,
 ) -> Sequence[Any]:
-    on_one_cpu = _is_on_one_cpu(context)
+    function: FlatFunction = functools.partial(_evaluate, jaxpr)
     if not batches:
-        # An exported module may meet another compiler, or be called with sharded arrays.
-        exported = context.module_context.lowering_parameters.for_export
-        if on_one_cpu and not exported and not _in_kernel.get() and fits_one_kernel(jaxpr):
-            return _lower_as_kernel(context, operands, jaxpr)
-        return mlir.lower_fun(functools.partial(_evaluate, jaxpr))(context, *operands)
+        if hint.may_hint(context) and fits_one_kernel(jaxpr):
+            return hint.lower_as_kernel(context, function, operands)
+        return mlir.lower_fun(function)(context, *operands)
 
     *inner, outer = batches
     if batching == "auto":
-        together = not on_one_cpu or shares_a_matrix(jaxpr, outer)
+        together = not hint.is_on_one_cpu(context) or shares_a_matrix(jaxpr, outer)
     else:
         together = batching == "vectorized"
     if together:
@@ -130,51 +121,6 @@ def _lower(
         lane = functools.partial(_call.bind, jaxpr=jaxpr, batches=tuple(inner), batching=batching)
         function = outer.sequential(lane)
     return mlir.lower_fun(function)(context, *operands)
-
-
-def _is_on_one_cpu(context: mlir.LoweringRuleContext) -> bool:
-    """Whether the code is for a CPU, and will not be partitioned, as in a `shard_map` it is not."""
-    module = context.module_context
-    if tuple(context.platforms or module.platforms) != ("cpu",):
-        return False
-    axes: Any = module.axis_context
-    if hasattr(axes, "manual_axes"):
-        return all(size == 1 or name in axes.manual_axes for name, size in axes.mesh.shape.items())
-    return getattr(axes, "num_devices", None) == 1
-
-
-def _lower_as_kernel(
-    context: mlir.LoweringRuleContext, operands: Sequence[Any], jaxpr: core.Jaxpr
-) -> Sequence[Any]:
-    def zeros(*_: jax.Array) -> list[jax.Array]:
-        return [ad.instantiate_zeros(ad.Zero(output.aval)) for output in jaxpr.outvars]
-
-    @jax.jit
-    def kernel(*operands: jax.Array) -> Sequence[jax.Array]:
-        # XLA splits a costly operation among threads, and then cannot compile it here. It leaves
-        # alone the branches of a conditional.
-        always = jax.lax.optimization_barrier(True)
-        return jax.lax.cond(always, functools.partial(_evaluate, jaxpr), zeros, *operands)
-
-    token = _in_kernel.set(True)
-    try:
-        outputs = mlir.lower_fun(kernel)(context, *operands)
-    finally:
-        _in_kernel.reset(token)
-    _attach_hint(operands, outputs)
-    return outputs
-
-
-def _attach_hint(operands: Sequence[Any], outputs: Sequence[Any]) -> None:
-    """Mark the call that made `outputs`. An operand that was only passed on came from elsewhere."""
-    for output in set(outputs) - set(operands):
-        if isinstance(output, ir.OpResult) and output.owner.operation.name == "func.call":
-            attributes = output.owner.attributes
-            name = "mhlo.frontend_attributes"
-            given = {a.name: a.attr for a in attributes[name]} if name in attributes else {}
-            hint = {key: ir.StringAttr.get(value) for key, value in _HINT.items()}
-            attributes[name] = ir.DictAttr.get(given | hint)
-            return
 
 
 ad.primitive_jvps[_call] = _differentiate
