@@ -57,17 +57,7 @@ def start(solver: Method, layout: Layout, x: Vector, box: Box | None) -> State:
 def advance(solver: Method, state: State, x: Vector, f: jax.Array, g: Vector) -> State:
     """Take in one evaluation. The state must not be done."""
     point = solver._evaluated(state, x, f, g)
-    rounding = (
-        progress.ROUNDING_UNITS
-        * max(jnp.finfo(f.dtype).eps, jnp.finfo(point.f.dtype).eps, key=float).item()
-    )
-    state = state.replace(
-        nfev=state.nfev + 1,
-        progress=state.progress.replace(
-            rounding=jnp.asarray(rounding, point.f.dtype),
-            saw_minus_infinity=state.progress.saw_minus_infinity | jnp.isneginf(point.f),
-        ),
-    )
+    state = state.replace(nfev=state.nfev + 1, progress=progress.note_value(state.progress, f))
 
     no = jnp.bool(False)
     method, report = when(
@@ -197,7 +187,7 @@ def _weigh_probe(solver: Method, state: State, point: Point) -> State:
         probe=finding.probe, progress=state.progress.replace(scatter=finding.scatter)
     )
     tries, spent = state.progress.fruitless, state.progress.restarts >= MAX_RESTARTS
-    passed_by = state.probe.lowest_f < state.current.f - state.noise
+    passed_by = state.probe.lowest_f < state.current.f - state.doubt
     last_chance = (tries >= 2) | spent
 
     # A tolerance of the user's is given up only when every restart has failed to reach it.

@@ -121,7 +121,7 @@ def examine(state: State, point: Point, tangent: Projection) -> Finding:
             contradictions=jnp.where(contradicted, probe.contradictions + 1, 0),
         ),
         minimum=level & ~contradicted,
-        scatter=jnp.where(first, 4 * excess, state.progress.scatter),
+        scatter=jnp.maximum(jnp.where(first, 4 * excess, 0), state.progress.scatter),
         slope=slope,
         bend=bend,
         length=length,

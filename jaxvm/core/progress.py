@@ -24,10 +24,22 @@ def fresh_progress(dtype: jax.typing.DTypeLike) -> Progress:
         record_g=infinity,
         idle=none,
         rounding=zero,
+        doubt=zero,
         scatter=zero,
         restarts=none,
         fruitless=none,
         saw_minus_infinity=jnp.bool(False),
+    )
+
+
+def note_value(progress: Progress, f: jax.Array) -> Progress:
+    """Account for a value, as the objective gave it: it may be coarser than the solver's numbers."""
+    dtype = progress.rounding.dtype
+    eps = max(float(jnp.finfo(f.dtype).eps), float(jnp.finfo(dtype).eps))
+    return progress.replace(
+        rounding=jnp.asarray(ROUNDING_UNITS * eps, dtype),
+        doubt=jnp.asarray(max(ROUNDING_UNITS * eps, eps**0.6), dtype),
+        saw_minus_infinity=progress.saw_minus_infinity | jnp.isneginf(f),
     )
 
 
@@ -43,6 +55,10 @@ def note_move(state: State) -> Progress:
         size=jnp.maximum(progress.size, point.x_max),
         record_f=jnp.where(lower, point.f, progress.record_f),
         record_g=jnp.where(lower | flatter, point.g_max, progress.record_g),
+        # Noise that was measured higher up says nothing about here.
+        scatter=jnp.where(
+            point.f < progress.record_f - 100 * progress.scatter, 0, progress.scatter
+        ),
         idle=jnp.where(lower | flatter, 0, progress.idle + 1),
         fruitless=jnp.where(lower | flatter, 0, progress.fruitless),
     )

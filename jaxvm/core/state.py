@@ -39,6 +39,7 @@ class Progress(Record):
     record_g: jax.Array
     idle: jax.Array  # iterations since either record
     rounding: jax.Array  # the relative error assumed in f
+    doubt: jax.Array  # the relative error that it may have
     scatter: jax.Array  # the absolute error in f that a probe has seen
     restarts: jax.Array
     fruitless: jax.Array  # restarts since either record
@@ -92,8 +93,13 @@ class State(Record):
 
     @property
     def noise(self) -> jax.Array:
-        """The largest change of f that may be only rounding."""
+        """The change of f that is probably only rounding."""
         return jnp.maximum(self.progress.rounding * abs(self.current.f), self.progress.scatter)
+
+    @property
+    def doubt(self) -> jax.Array:
+        """The change of f that may be only rounding, if f is a small sum of large terms."""
+        return jnp.maximum(self.progress.doubt * abs(self.current.f), self.progress.scatter)
 
     def __repr__(self) -> str:
         return f"<{self.solver_name} state of {self.layout.size} variables>"

@@ -28,10 +28,10 @@ def judge(
     rise = jnp.where(point.finite, point.f - state.current.f, jnp.nan)
     trial = Sample(search.step, rise, vectors.dot(g, direction))
 
-    accepted = more_thuente.accepts(search, rules, trial, state.noise, bent)
+    accepted = more_thuente.accepts(search, rules, trial, state.doubt, bent)
     search, trouble = when(
         ~accepted,
-        lambda carry: more_thuente.refine(carry[0], rules, trial, state.noise),
+        lambda carry: more_thuente.refine(carry[0], rules, trial, state.doubt),
         (search, code(Status.RUNNING)),
     )
     return search, Report(moved=accepted, iterated=accepted, trouble=trouble)
