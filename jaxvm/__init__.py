@@ -1,5 +1,6 @@
 """Variable-metric minimization for JAX."""
 
+from jaxvm import optax
 from jaxvm.core.result import Result
 from jaxvm.core.solver import Solver
 from jaxvm.core.state import State
@@ -40,6 +41,7 @@ __all__ = [
     "fit",
     "load_state",
     "minimize",
+    "optax",
     "save_state",
     "stuff",
 ]

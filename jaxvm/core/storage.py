@@ -18,7 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxvm.core.layout import Layout
-from jaxvm.core.pytrees import is_traced
+from jaxvm.core.pytrees import PyTree, is_traced
 from jaxvm.core.result import Result
 from jaxvm.core.state import State
 
@@ -40,7 +40,7 @@ def save_state(path: str | os.PathLike[str], state: State) -> None:
             "state is traced, so it has no values to save. Return it from the function under jit, "
             "vmap or grad, and save it outside."
         )
-    leaves = _named_leaves(state)
+    leaves = named_leaves(state)
     header = {
         "format": FORMAT,
         "version": VERSION,
@@ -85,7 +85,7 @@ def load_state(path: str | os.PathLike[str], like: State) -> State:
             "Make like with the solver that was saved."
         )
     _check_parameters(path, header["parameters"], _describe(like.layout))
-    wanted = _named_leaves(like)
+    wanted = named_leaves(like)
     _check_names(path, set(arrays), set(wanted))
     batch = () if like.status.ndim else arrays["status"].shape
     for name, leaf in wanted.items():
@@ -107,7 +107,8 @@ def _check_is_state(name: str, state: Any) -> None:
         )
 
 
-def _named_leaves(state: State) -> dict[str, Any]:
+def named_leaves(state: PyTree) -> dict[str, Any]:
+    """Each leaf under its path, such as `best/x`."""
     return {
         jax.tree_util.keystr(path, simple=True, separator="/"): leaf
         for path, leaf in jax.tree.leaves_with_path(state)

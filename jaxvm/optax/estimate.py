@@ -1,0 +1,61 @@
+"""The L-BFGS matrix, learned from whatever parameters and gradients a training loop brings.
+
+Nothing here branches or loops, so without a line search an update can be differentiated.
+"""
+
+import jax
+import jax.numpy as jnp
+
+from jaxvm.core import vectors
+from jaxvm.core.pytrees import Record
+from jaxvm.core.vectors import Vector
+from jaxvm.lbfgs.memory import Memory
+from jaxvm.lbfgs.scaling import Curvature, diagonal_scaling, scalar_scaling
+
+
+class Estimate(Record):
+    """H, and the point from which the next correction pair is measured."""
+
+    memory: Memory
+    h0: Vector
+    x: Vector
+    g: Vector
+
+    @classmethod
+    def empty(cls, size: int, x: Vector) -> "Estimate":
+        return cls(Memory.empty(size, x), vectors.full_like(x, 1), x, vectors.full_like(x, 0))
+
+    def learn(self, x: Vector, g: Vector, scaling: str, wanted: jax.Array) -> "Estimate":
+        """Add the pair that ends at `x`.
+
+        A pair without positive curvature is stored as zeros, which correct nothing. It still
+        displaces the oldest, so a matrix that leads nowhere is soon forgotten.
+        """
+        s, y, h0 = x - self.x, g - self.g, self.h0
+        measured = Curvature(*vectors.measure(Curvature.terms(h0, s, y)))
+        usable = wanted & measured.usable
+        # Ones and zeros keep 0/0 out of the derivative of the choice that is not taken.
+        curvature = jax.tree.map(lambda product: jnp.where(usable, product, 1), measured)
+        s, y = vectors.where(usable, s, 0), vectors.where(usable, y, 0)
+        if scaling == "diagonal":
+            h0 = diagonal_scaling(h0, s, y, curvature)
+        elif scaling == "scalar":
+            h0 = scalar_scaling(h0, y, curvature.sy, curvature.yhy)
+        return self.replace(memory=self.memory.add(s, y, curvature.sy), h0=h0)
+
+    def rescaled(self, condition: jax.Array, g: Vector, scaling: str) -> "Estimate":
+        """If the condition holds, take optax's first H0, whose step is at most 1 long."""
+        if scaling == "identity":
+            return self
+        norm = vectors.norm(jax.lax.stop_gradient(g))
+        scale = jnp.where((norm > 1) & (norm < jnp.inf), 1 / norm, 1)
+        return self.replace(h0=vectors.where(condition, scale, self.h0))
+
+    def cleared(self, condition: jax.Array) -> "Estimate":
+        return self.replace(memory=self.memory.cleared(condition))
+
+    def descend(self, g: Vector) -> tuple[Vector, "Estimate"]:
+        """−Hg. If that is not finite, there is no step and the pairs are dropped."""
+        direction = -self.memory.apply(self.h0, g)
+        finite = vectors.every(vectors.isfinite(direction))
+        return vectors.where(finite, direction, 0), self.cleared(~finite)

@@ -1,0 +1,187 @@
+"""`from_solver`: any solver in a training loop, at one evaluation for each update."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from jaxvm.core import machine, vectors
+from jaxvm.core.backend import call_as_kernel
+from jaxvm.core.checks import check_objective_value
+from jaxvm.core.layout import Layout, as_parameters
+from jaxvm.core.pytrees import PyTree, select, when
+from jaxvm.core.result import Result
+from jaxvm.core.solver import Solver, summarize
+from jaxvm.core.state import State
+from jaxvm.core.status import Status, has, is_success
+from jaxvm.optax.containers import Pattern, is_empty, require, unwrapped
+
+_CALL = "update(grad, state, params, value=loss)"
+
+
+class SolverState(NamedTuple):
+    """The state of `from_solver`. Read it with `best_params`, `result` and `is_done`."""
+
+    best_params: PyTree
+    best_value: Any
+    best_grad: PyTree
+    infeasible: Any  # the parameters break a constraint, so their evaluation is of no use
+    machine: Any
+
+
+def from_solver(solver: Solver) -> optax.GradientTransformationExtraArgs:
+    """Any solver as an optax optimizer, for a loss that is the same function at every update.
+
+    `update(grad, state, params, value=loss)` takes in one evaluation, and moves the parameters to
+    the next point to try, which may be worse. Once the solver is done they move to its answer, and
+    stay there. As everywhere in optax, a complex gradient must be conjugated first.
+
+    >>> import jax, jax.numpy as jnp, jaxvm, optax
+    >>> optimizer, params = jaxvm.optax.from_solver(jaxvm.LBFGS()), jnp.zeros(3)
+    >>> state = optimizer.init(params)
+    >>> while not jaxvm.optax.is_done(state):
+    ...     loss, grad = jax.value_and_grad(lambda x: jnp.sum(jnp.cosh(x - 2)))(params)
+    ...     updates, state = optimizer.update(grad, state, params, value=loss)
+    ...     params = optax.apply_updates(params, updates)
+    >>> print(params.round(3), jaxvm.optax.result(state).success)
+    [2. 2. 2.] True
+    """
+    _check_solver(solver)
+    diagonal = getattr(solver, "diagonal", None)
+    if isinstance(diagonal, str) and diagonal == "ask":
+        raise ValueError(
+            'solver has diagonal="ask", but an update cannot supply one. Give the diagonal as a '
+            "function of the parameters."
+        )
+    pattern_for = functools.cache(functools.partial(_pattern, solver))
+
+    def init(params: PyTree) -> SolverState:
+        if is_empty(params):
+            return SolverState(params, jnp.zeros(()), params, jnp.bool(False), jnp.zeros(()))
+        params = as_parameters(params, "params")
+        state = solver.init(params)
+        return SolverState(*_first_summary(state, params), Pattern.of(state).to_arrays(state))
+
+    def update(
+        updates: PyTree, state: SolverState, params: PyTree = None, *, value: Any = None, **_: Any
+    ) -> tuple[PyTree, SolverState]:
+        if is_empty(updates):
+            return updates, state
+        require("params", params, _CALL)
+        require("value", value, _CALL)
+        params = as_parameters(params, "params")
+        layout = Layout.of(params, flat=solver._flat)
+        layout.check(state.best_params, "What state was made for")
+        value = jnp.asarray(value, layout.dtype) if isinstance(value, int | float) else value
+        check_objective_value("value", value)
+        pattern = pattern_for(layout)
+        inner = pattern.to_record(state.machine)
+        solver._check_state(inner)
+        told = params, value, layout.check(updates, "updates"), state.infeasible
+        updates, summary, inner = _update(solver._for_tell(inner), inner, *told)
+        return updates, SolverState(*summary, pattern.to_arrays(inner))
+
+    return optax.GradientTransformationExtraArgs(init, update)
+
+
+def best_params(state: optax.OptState, params: PyTree = None) -> PyTree:
+    """The best parameters so far. `state` is that of `from_solver`, or of anything that holds it.
+
+    Pass the present `params` to get exactly their structure, with any masked leaves filled in.
+    """
+    best = _find(state).best_params
+    if params is None:
+        return best
+    found = jax.tree.leaves(best, is_leaf=lambda node: isinstance(node, optax.MaskedNode))
+    leaves, structure = jax.tree.flatten(params)
+    if len(found) != len(leaves):
+        raise ValueError(
+            f"params has {len(leaves)} leaves, but state is for {len(found)}. Pass the parameters "
+            "that the optimizer updates."
+        )
+    pairs = zip(found, leaves, strict=True)
+    return structure.unflatten(p if isinstance(b, optax.MaskedNode) else b for b, p in pairs)
+
+
+def is_done(state: optax.OptState) -> jax.Array:
+    """Whether the solver has stopped, for any reason."""
+    return ~has(unwrapped(_find(state).machine["status"]), Status.RUNNING)
+
+
+def result(state: optax.OptState, solver: Solver | None = None) -> Result:
+    """The `Result` so far. Give the solver too, if `hess_inv` or `state` is wanted."""
+    own = _find(state)
+    status, nit, nfev = (unwrapped(own.machine[name]) for name in ("status", "nit", "nfev"))
+    inner = None
+    if solver is not None:
+        _check_solver(solver)
+        one_run = jax.tree.map(
+            lambda leaf: jax.ShapeDtypeStruct(leaf.shape[status.ndim :], leaf.dtype),
+            own.best_params,
+        )
+        inner = _pattern(solver, Layout.of(one_run, flat=solver._flat)).to_record(own.machine)
+    return Result(
+        x=own.best_params,
+        fun=unwrapped(own.best_value),
+        jac=own.best_grad,
+        success=is_success(status),
+        status=status,
+        nit=nit,
+        nfev=nfev,
+        aux=None,
+        history=None,
+        state=inner,
+    )
+
+
+def _check_solver(solver: Any) -> None:
+    if not isinstance(solver, Solver):
+        raise TypeError(f"solver must be a solver, such as jaxvm.LBFGS(), but is {solver!r}.")
+
+
+def _pattern(solver: Solver, layout: Layout) -> Pattern:
+    return Pattern.of(jax.eval_shape(lambda params: solver.init(params), layout.example()))
+
+
+def _find(state: optax.OptState) -> SolverState:
+    nodes = jax.tree.leaves(state, is_leaf=lambda node: isinstance(node, SolverState))
+    found = [n for n in nodes if isinstance(n, SolverState) and not is_empty(n.best_params)]
+    if len(found) != 1:
+        raise ValueError(
+            f"state must hold the state of one from_solver, but holds {len(found)}. Pass the "
+            "optimizer's state, or the part of it that belongs to the solver."
+        )
+    return found[0]
+
+
+@jax.jit
+def _first_summary(state: State, params: PyTree) -> tuple[Any, ...]:
+    best = summarize(state)
+    feasible = vectors.every(vectors.equal(state.trial, state.layout.pack(params)))
+    return best.x, best.fun, best.jac, ~feasible
+
+
+@jax.jit
+def _update(*arguments: PyTree) -> tuple[PyTree, tuple[Any, ...], State]:
+    return call_as_kernel(_advance, *arguments)
+
+
+@jax.jit
+def _advance(
+    solver: Solver, state: State, params: PyTree, value: jax.Array, ascent: PyTree, skip: jax.Array
+) -> tuple[PyTree, tuple[Any, ...], State]:
+    layout = state.layout
+    x, g = layout.pack(params), layout.pack(ascent)
+    state = when(~state.done & ~skip, lambda s: machine.advance(solver, s, x, value, g), state)
+    target = select(state.done, machine.answer(state).x, state.trial)
+    best = summarize(state)
+    updates = jax.tree.map(_step_towards, layout.unpack(target), params)
+    return updates, (best.x, best.fun, best.jac, jnp.bool(False)), state
+
+
+def _step_towards(target: jax.Array, leaf: jax.Array) -> jax.Array:
+    """No later update could bring an infinite parameter back, so such a step is not taken."""
+    step = target - leaf
+    return jnp.where(jnp.isfinite(step), step, 0)
