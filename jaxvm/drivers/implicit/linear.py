@@ -18,6 +18,7 @@ from jaxvm.core.constraints import matmul
 from jaxvm.core.vectors import Vector
 from jaxvm.drivers.implicit import conjugate_gradients, factorization
 from jaxvm.drivers.implicit.system import System
+from jaxvm.drivers.implicit.undefined import link
 
 # (force, gap) or (u, μ). The second is `None` without constraints.
 Pair = tuple[Vector, Any]
@@ -26,13 +27,26 @@ Pair = tuple[Vector, Any]
 def solve(system: System, right: Pair) -> Pair:
     """Solve, in a way that is linear in `right`, and differentiable in everything."""
     # Only `_multiply` is ever differentiated, so the solver may come from jit's cache.
-    return jax.lax.custom_linear_solve(
-        functools.partial(_multiply, system),
-        right,
-        solve=lambda _, right: _solve(system, right, forward=True),
-        transpose_solve=lambda _, right: _solve(system, right, forward=False),
+    still = jax.lax.stop_gradient(system)
+    solution = jax.lax.custom_linear_solve(
+        lambda unknowns: _tied(_multiply(system, unknowns)),
+        _tied(right),
+        solve=lambda _, right: _solve(still, right, forward=True),
+        transpose_solve=lambda _, right: _solve(still, right, forward=False),
         symmetric=True,
     )
+    return _tied(solution)
+
+
+def _tied(pair: Pair) -> Pair:
+    """The same arrays, each of which seems to depend on all. This compiles to nothing.
+
+    `custom_linear_solve` fails if it is differentiated in only some of its arrays.
+    """
+    if len(jax.tree.leaves(pair)) == 1:
+        return pair
+    nothing = jnp.where(False, link(pair), 0)
+    return jax.tree.map(lambda v: v + nothing.astype(v.dtype), pair)
 
 
 def _multiply(system: System, unknowns: Pair) -> Pair:

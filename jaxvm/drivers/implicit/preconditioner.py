@@ -52,7 +52,8 @@ class Preconditioner(Record):
         """A force with a like share in every variable, as the metric measures them."""
         blocks, structure = jax.tree.flatten(self.scale)
         seeds = jnp.asarray(seed, jnp.uint32) * len(blocks)
-        return structure.unflatten(_noise(v, seeds + i) / v for i, v in enumerate(blocks))
+        forces = [_noise(scale, seeds + i) / scale for i, scale in enumerate(blocks)]
+        return jax.tree.unflatten(structure, forces)
 
     def checked_against(self, product: Callable[[Vector], Vector]) -> "Preconditioner":
         """The metric, rescaled by Ruiz's iteration if it has missed the variables' scales.

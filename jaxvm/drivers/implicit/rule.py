@@ -19,18 +19,13 @@ import jax
 import jax.numpy as jnp
 
 from jaxvm.core import vectors
-from jaxvm.core.bounds import Box
-from jaxvm.core.constraints import matmul
-from jaxvm.core.layout import Layout
-from jaxvm.core.program import Program
-from jaxvm.core.pytrees import PyTree, Record, is_traced, static
+from jaxvm.core.pytrees import PyTree, is_traced
 from jaxvm.core.result import Result
-from jaxvm.core.vectors import Vector
 from jaxvm.drivers.implicit import hessian
+from jaxvm.drivers.implicit.conditions import Conditions, Minimum, linked_box
 from jaxvm.drivers.implicit.linear import solve
 from jaxvm.drivers.implicit.options import DEFAULT_DERIVATIVE, Implicit
 from jaxvm.drivers.implicit.preconditioner import Preconditioner
-from jaxvm.drivers.implicit.subspace import Subspace
 from jaxvm.drivers.implicit.system import System
 from jaxvm.drivers.implicit.undefined import (
     for_custom_rule,
@@ -42,18 +37,6 @@ from jaxvm.drivers.implicit.undefined import (
 )
 
 
-class Conditions(Record):
-    """All that a minimum depends on. Vectors follow `layout`, which is flat with constraints."""
-
-    objective: Program  # x ↦ (value, aux); it must not have passed through jit
-    x0: PyTree
-    layout: Layout = static()
-    box: Box | None = None
-    fixed: Vector | None = None
-    constraints: tuple[jax.Array, jax.Array] | None = None
-    resumed_box: Box | None = None  # that of the state from which the solve went on
-
-
 def with_derivatives(
     result: Result, conditions: Conditions, options: Implicit = DEFAULT_DERIVATIVE
 ) -> Result:
@@ -63,8 +46,8 @@ def with_derivatives(
     """
     if not is_traced(conditions):
         return result
-    if conditions.fixed is None:
-        conditions = conditions.replace(x0=None)
+    if conditions.constraints is not None and not conditions.constraints[1].size:
+        conditions = conditions.replace(constraints=None)
     return _attach(*for_custom_rule((conditions, options)), result)
 
 
@@ -100,7 +83,7 @@ def _rule(primals: Any, tangents: Any) -> tuple[Result, Result]:
     tangent = with_nan(usable | True, result.replace(**path), still.replace(**path))
     if result.state is not None and result.state.box is not None:
         # A solve that resumes from this state takes its bounds from it.
-        box = tangent_of(lambda c: _linked_box(c, result.state.box), conditions, change)
+        box = tangent_of(lambda c: linked_box(c, result.state.box), conditions, change)
         tangent = tangent.replace(state=tangent.state.replace(box=box))
     return answer, tangent.replace(x=x, fun=fun, aux=aux)
 
@@ -121,46 +104,25 @@ def _motion(
     box = jax.lax.stop_gradient(conditions.box if result.state is None else result.state.box)
     x, box, here = shield(usable, (layout.pack(answer), box, conditions))
     change = shield_tangents(usable, change)
-    g = layout.pack_gradient(result.jac)
+    minimum = Minimum.of(here, x, layout.pack_gradient(result.jac), box)
 
-    free = vectors.full_like(x, True, bool) if box is None else ~box.touches(x)
-    if here.fixed is not None:
-        free &= ~here.fixed
-    matrix = multipliers = None
-    if here.constraints is not None and here.constraints[1].size:
-        matrix = here.constraints[0]
-        # `g` would do for the first derivative, but it has no derivative of its own.
-        slope = hessian.gradient(here.objective, layout, x)
-        multipliers = -Subspace.of(free, matrix).balance(slope)
-
-    def placed(c: Conditions) -> Vector:
-        return _placed(c, box, x, g)
-
-    def gap(c: Conditions) -> Any:
-        return None if matrix is None else matmul(c.constraints[0], placed(c)) - c.constraints[1]
-
-    def lagrangian(c: Conditions) -> jax.Array:
-        value = c.objective(layout.unpack(placed(c)))[0].astype(result.fun.dtype)
-        return value if matrix is None else value + matmul(multipliers, gap(c))
-
-    def imbalance(c: Conditions) -> tuple[Vector, Any]:
-        force = hessian.gradient(c.objective, layout, placed(c))
-        return force if matrix is None else force + matmul(multipliers, c.constraints[0]), gap(c)
-
-    fun = tangent_of(lagrangian, here, change)
+    fun = tangent_of(minimum.lagrangian, here, change).astype(result.fun.dtype)
     try:
         hessian_at = hessian.trace_hessian(here.objective, layout, x)
-        right = tangent_of(imbalance, here, change)
+        right = tangent_of(minimum.imbalance, here, change)
     except hessian.NOT_DIFFERENTIABLE as error:
         refusal = refused(hessian.explain_missing_hessian(error), change)
         motion = vectors.full_like(x, 0) + refusal.astype(layout.dtype)
     else:
         metric = None if options._factors(layout.size) else Preconditioner.of(result, layout)
+        matrix = None if here.constraints is None else here.constraints[0]
         eps = hessian.rounding(here.objective, layout)
-        system = System(hessian_at, x, g, free, matrix, metric, options, layout, eps)
+        system = System(
+            hessian_at, x, minimum.g, minimum.free, matrix, metric, options, layout, eps
+        )
         # An unusable lane must not keep the others waiting, in either mode.
         step, _ = solve(system, jax.tree.map(lambda v: jnp.where(usable, -v, 0), right))
-        motion = step + tangent_of(placed, here, change)
+        motion = step + tangent_of(minimum.placed, here, change)
 
     aux = result.aux
     if jax.tree.leaves(aux):
@@ -172,44 +134,15 @@ def _motion(
     return layout.unpack(motion), fun, aux
 
 
-def _placed(conditions: Conditions, box: Box | None, x: Vector, g: Vector) -> Vector:
-    """x, with each held variable taken from what holds it."""
-    if box is not None:
-        # Between equal bounds, a variable follows the one that it presses against.
-        on_upper = (x >= box.upper) & ((x > box.lower) | (g < 0))
-        box = _linked_box(conditions, box)
-        x = _linked(_linked(x, box.lower, ~on_upper), box.upper, on_upper)
-    if conditions.fixed is not None:
-        x = _linked(x, conditions.layout.pack(conditions.x0), conditions.fixed)
-    return x
-
-
-def _linked_box(conditions: Conditions, box: Box) -> Box:
-    """The box that the solver used, with each bound taken from where it came from."""
-    for source in (conditions.resumed_box, conditions.box):
-        if source is not None:
-            box = Box(_linked(box.lower, source.lower), _linked(box.upper, source.upper))
-    if conditions.fixed is not None:
-        x0 = conditions.layout.pack(conditions.x0)
-        pinned = conditions.fixed & (box.lower >= box.upper)
-        box = Box(_linked(box.lower, x0, pinned), _linked(box.upper, x0, pinned))
-    return box
-
-
-def _linked(value: Vector, source: Vector, where: Any = True) -> Vector:
-    """`value`, with the derivative of `source` where that is the same number."""
-    if jax.tree.leaves(source)[0].ndim and not jax.tree.leaves(value)[0].ndim:
-        return value
-    return vectors.where(vectors.equal(value, source) & where, source, value)
-
-
 def tangent_of(function: Callable[[PyTree], PyTree], inputs: PyTree, tangents: PyTree) -> PyTree:
     """The tangent of a function, which is not differentiated in the inputs that stand still."""
     leaves, structure = jax.tree.flatten(inputs)
     moving = {i: t for i, t in enumerate(jax.tree.leaves(tangents)) if is_moving(t)}
 
     def of_moving(moved: dict[int, Any]) -> PyTree:
-        return function(structure.unflatten(moved.get(i, leaf) for i, leaf in enumerate(leaves)))
+        return function(
+            jax.tree.unflatten(structure, [moved.get(i, v) for i, v in enumerate(leaves)])
+        )
 
     return jax.jvp(of_moving, ({i: leaves[i] for i in moving},), (moving,))[1]
 

@@ -46,7 +46,7 @@ def shield(usable: jax.Array, inputs: PyTree) -> PyTree:
     do as well, but would make a copy for each lane of every shared argument's gradient.
     """
     leaves, structure = jax.tree.flatten(for_custom_rule(inputs))
-    return structure.unflatten(_shield(usable, leaves))
+    return jax.tree.unflatten(structure, _shield(usable, leaves))
 
 
 def shield_tangents(usable: jax.Array, tangents: PyTree) -> PyTree:
@@ -108,16 +108,18 @@ def undefined(where: jax.Array, inputs: PyTree, tangents: PyTree, like: list[Any
 
 @jax.jit
 def _undefined(where: jax.Array, source: jax.Array, like: list[Any]) -> list[Any]:
-    def nan_if(condition: jax.Array, array: jax.Array) -> jax.Array:
-        nan = complex(jnp.nan, jnp.nan) if jnp.iscomplexobj(array) else jnp.nan
-        return jnp.where(condition, nan, jnp.zeros_like(array))
+    return [_undefined_array(where, jnp.zeros_like(v) + source.astype(v.dtype)) for v in like]
 
+
+@jax.jit
+def _undefined_array(where: jax.Array, tangent: jax.Array) -> jax.Array:
+    nan = complex(jnp.nan, jnp.nan) if jnp.iscomplexobj(tangent) else jnp.nan
     # A linear solve is JAX's way to give an operation a transpose of one's own choosing.
     return jax.lax.custom_linear_solve(
-        lambda arrays: arrays,
-        [jnp.zeros_like(array) + source.astype(array.dtype) for array in like],
-        solve=lambda _, arrays: [nan_if(where, array) for array in arrays],
-        transpose_solve=lambda _, arrays: [nan_if(where & (a != 0), a) for a in arrays],
+        lambda v: v,
+        tangent,
+        solve=lambda _, v: jnp.where(where, nan, jnp.zeros_like(v)),
+        transpose_solve=lambda _, v: jnp.where(where & (v != 0), nan, jnp.zeros_like(v)),
         symmetric=True,
     )
 
