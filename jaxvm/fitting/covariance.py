@@ -146,6 +146,14 @@ def from_jacobian(point: Linearization, region: Region) -> Curvature:
     )
 
 
+def from_metric(hess_inv: jax.Array) -> Curvature:
+    sizes = jnp.sqrt(2 * jnp.diag(hess_inv))
+    scale = 1 / jnp.where(sizes > 0, sizes, 1)
+    values, vectors = eigen(2 * hess_inv * scale * scale[:, None])
+    root = sizes[:, None] * vectors * jnp.sqrt(jnp.maximum(values, 0))
+    return Curvature(root, scale, jnp.zeros(sizes.shape, bool), first_flaw())
+
+
 def _complement(plane: Plane) -> jax.Array:
     """Unit curvature in the forbidden directions, which sets them apart from undetermined ones."""
     projector = plane.projector()

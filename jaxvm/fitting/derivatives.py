@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jaxvm.core.constraints import matmul
 from jaxvm.core.pytrees import PyTree, is_traced
 from jaxvm.drivers.implicit.rule import tangent_of
-from jaxvm.drivers.implicit.undefined import shield, shield_tangents, undefined
+from jaxvm.drivers.implicit.undefined import for_custom_rule, shield, shield_tangents, undefined
 from jaxvm.fitting.covariance import Curvature, held_at
 from jaxvm.fitting.region import Region
 
@@ -25,13 +25,14 @@ def differentiable(
     value: jax.Array, formula: Formula, inputs: PyTree, usable: jax.Array
 ) -> jax.Array:
     """`value`, with the derivatives of `formula(inputs)` if it is `usable`, and otherwise NaN."""
-    return _attach(formula, usable, inputs, value) if is_traced(inputs) else value
+    return _attach(formula, usable, for_custom_rule(inputs), value) if is_traced(inputs) else value
 
 
 def not_differentiable(values: PyTree, inputs: PyTree) -> PyTree:
     """`values`, with NaN for their derivatives with respect to `inputs`, where 0 would be wrong."""
     if not is_traced(inputs):
         return values
+    inputs = for_custom_rule(inputs)
 
     def mark(value: jax.Array) -> jax.Array:
         inexact = jnp.issubdtype(value.dtype, jnp.inexact)

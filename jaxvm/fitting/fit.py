@@ -1,7 +1,7 @@
 """`fit`: minimize a χ² or a negative log-likelihood, and find the errors."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
@@ -16,14 +16,17 @@ from jaxvm.core.pytrees import PyTree
 from jaxvm.core.result import Result
 from jaxvm.core.solver import Solver
 from jaxvm.dense.bfgs import BFGS
-from jaxvm.drivers.implicit.hessian import dense_hessian
+from jaxvm.dense.solver import DenseSolver
+from jaxvm.drivers.implicit.hessian import dense_hessian, rounding
 from jaxvm.drivers.minimize import minimize
+from jaxvm.drivers.monitor import Monitor
 from jaxvm.drivers.objective import trace_objective, with_gradient
 from jaxvm.fitting.covariance import Assessment, assess, from_hessian, standard_deviations
 from jaxvm.fitting.derivatives import differentiable, inverse_near, not_differentiable
 from jaxvm.fitting.problems import Objective
 from jaxvm.fitting.region import Region
 from jaxvm.fitting.result import Fit
+from jaxvm.fitting.stuff import assess_metric
 
 
 def fit(
@@ -37,7 +40,10 @@ def fit(
     constraints: Any = None,
     bounds: Bounds | None = None,
     solver: Solver | None = None,
+    covariance: Literal["hessian", "metric"] = "hessian",
     has_aux: bool = False,
+    monitor: Monitor | None = None,
+    history: bool | int = False,
 ) -> Fit:
     """Minimize `fun(x, *args)`, and find the errors of `x` from the curvature there.
 
@@ -53,7 +59,11 @@ def fit(
             `A @ ravel(x) == b`.
         bounds: `(lower, upper)`, each `None`, a scalar or a pytree like `x0`.
         solver: By default `BFGS()`. It is given `errors`, `fixed` and `constraints`.
+        covariance: "hessian" inverts the exact Hessian. "metric" needs only gradients: it takes
+            the solver's own estimate, once random steps have taught and confirmed it.
         has_aux: Whether `fun` returns `(value, aux)`.
+        monitor: As for `minimize`.
+        history: As for `minimize`.
 
     >>> import jax.numpy as jnp, jaxvm
     >>> def nll(p, times):
@@ -65,6 +75,7 @@ def fit(
     wanted = "positive: 1 for a chi-square, or 0.5 for a negative log-likelihood"
     check_number("errordef", errordef, lambda v: 0 < v < float("inf"), wanted)
     solver = _configure(solver, errors=errors, fixed=fixed, constraints=constraints)
+    _check_covariance(covariance, solver)
     x0 = as_parameters(x0)
     layout = Layout.of(x0, flat=True)
     errordef = jnp.asarray(errordef, layout.dtype)
@@ -78,14 +89,20 @@ def fit(
         solver=solver,
         bounds=bounds,
         has_aux=has_aux,
+        monitor=monitor,
+        history=history,
     )
     problem = jax.lax.stop_gradient(Objective(region, layout, with_gradient(objective, layout)))
-    hessian = trace(lambda x: dense_hessian(objective, x), layout.example())
-    answer = result.replace(aux=None, history=None, state=None)
-    found = _assess(*jax.lax.stop_gradient((hessian, problem, answer, errordef)))
-
-    inputs = objective, result.x, region, found.curvature, errordef
-    matrix = differentiable(found.covariance, _covariance, inputs, found.valid)
+    answer = result.replace(aux=None, history=None)
+    if covariance == "metric":
+        found = assess_metric(*jax.lax.stop_gradient((problem, answer, errordef)))
+        matrix = not_differentiable(found.covariance, (result.x, errordef))
+    else:
+        answer = answer.replace(state=None)
+        hessian, eps = _trace_hessian(objective, layout), rounding(objective, layout)
+        found = _assess(*jax.lax.stop_gradient((hessian, problem, answer, errordef, eps)))
+        inputs = objective, result.x, region, found.curvature, errordef
+        matrix = differentiable(found.covariance, _covariance, inputs, found.valid)
     edm, curvature = not_differentiable((found.edm, found.curvature), (result.x, errordef))
     return Fit(
         **vars(result),
@@ -120,6 +137,24 @@ def _configure(solver: Solver | None, **settings: Any) -> Solver:
     return solver._replace(**given)
 
 
+def _check_covariance(covariance: str, solver: Solver) -> None:
+    if not isinstance(covariance, str) or covariance not in ("hessian", "metric"):
+        raise ValueError(f'covariance must be "hessian" or "metric", but is {covariance!r}.')
+    if covariance == "metric" and not isinstance(solver, DenseSolver):
+        raise ValueError(
+            f'covariance="metric" needs a solver that learns the whole metric, such as '
+            f"jaxvm.Davidon(), but solver is {type(solver).__name__}."
+        )
+
+
+def _trace_hessian(objective: Program, layout: Layout) -> Program:
+    try:
+        return trace(lambda x: dense_hessian(objective, x), layout.example())
+    except TypeError as error:
+        error.add_note('For errors from the gradient alone, pass covariance="metric" to fit.')
+        raise
+
+
 @jax.jit
 def _assess(*arguments: Any) -> Assessment:
     return call_as_kernel(_assess_hessian, *arguments)
@@ -127,12 +162,12 @@ def _assess(*arguments: Any) -> Assessment:
 
 @jax.jit
 def _assess_hessian(
-    hessian: Program, problem: Objective, result: Result, errordef: jax.Array
+    hessian: Program, problem: Objective, result: Result, errordef: jax.Array, eps: float
 ) -> Assessment:
     layout = problem.layout
     x, gradient = layout.pack(result.x), layout.pack_gradient(result.jac)
-    curvature = from_hessian(hessian(result.x), gradient, x, problem.region, errordef, layout.eps)
-    noise = layout.eps * (abs(result.fun) + jnp.sum(layout.eps * (curvature.scale * x) ** 2))
+    curvature = from_hessian(hessian(result.x), gradient, x, problem.region, errordef, eps)
+    noise = eps * (abs(result.fun) + jnp.sum(eps * (curvature.scale * x) ** 2))
     return assess(curvature, gradient, result.success, errordef, 8 * noise)
 
 

@@ -185,7 +185,7 @@ def _step(point: Linearization, region: Region, scale: jax.Array, radius: jax.Ar
     values, vectors = singular(factor)
     kept = values > rank_threshold(point)
     values = jnp.where(kept, values, 1)
-    slopes = jnp.where(kept, matmul(point.projected, matmul(factor, vectors)), 0)
+    slopes = jnp.where(kept, matmul(matmul(point.projected, factor), vectors), 0)
     damping = _damping(slopes, values**2, radius)
     scaled = plane.nearest(plane.tangent(-matmul(vectors, slopes / (values**2 + damping))))
     return Step(scaled / scale, jnp.linalg.norm(slopes / values), damping > 0)

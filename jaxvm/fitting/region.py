@@ -67,22 +67,30 @@ class Region(Record):
 
     def enter(self, x: jax.Array) -> jax.Array:
         """A feasible point near x, if there is one."""
-        x, fixed = self.clip(x), self.is_fixed(x)
+        x, box = self.clip(x), self.box
         if self.constraints is None:
             return x
+        plane = Plane.of(self.constraints, self.fixed, x)
+        if box is None:
+            # The second projection removes the rounding that a distant start leaves.
+            return plane.nearest(plane.nearest(x))
 
-        # Variables that a projection carries past a bound sit out the next ones.
-        def project(carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+        # The distance to the plane is minimized within the bounds, by an active-set method.
+        def approach(carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
             x, held, count = carry
-            nearest = Plane.of(self.constraints, held, x).nearest(x)
-            x = self.clip(nearest)
-            return x, jnp.where(jnp.any(x != nearest), held | (x != nearest), fixed), count + 1
+            free = ~held & ~self.is_fixed(x)
+            gap = plane.offsets - matmul(plane.normals, x)
+            step = jnp.where(
+                free, matmul(jnp.linalg.pinv(plane.normals * free.astype(x.dtype)), gap), 0
+            )
+            x, cut = self.advance(x, step)
+            held = jnp.where(cut, held | box.blocks(x, step), box.blocks(x, plane.nearest(x) - x))
+            return x, held, count + 1
 
-        most = 3 if self.box is None else 100 + 10 * x.size
         return jax.lax.while_loop(
-            lambda carry: ~self.satisfies(carry[0]) & (carry[2] < most),
-            project,
-            (x, fixed, jnp.int32(0)),
+            lambda carry: ~self.satisfies(carry[0]) & (carry[2] < 20 + 10 * x.size),
+            approach,
+            (x, jnp.zeros(x.shape, bool), jnp.int32(0)),
         )[0]
 
     def pressed(self, x: jax.Array, gradient: jax.Array, scale: jax.Array) -> jax.Array:

@@ -47,8 +47,8 @@ _FLAWS = {
     ),
     Flaw.BAD_ERRORDEF: "errordef is not a positive number.",
     Flaw.UNCONFIRMED: (
-        "Random steps of one error did not confirm the learned metric: fun did not rise by "
-        'errordef, or did not lead back to the same point. Use covariance="hessian", or interval.'
+        "Random steps did not confirm the learned metric: fun did not rise as predicted, or did "
+        'not lead back to the same point. covariance="hessian" may name the cause.'
     ),
 }
 

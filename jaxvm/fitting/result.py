@@ -13,6 +13,7 @@ from jaxvm.core.constraints import matmul
 from jaxvm.core.layout import Layout, as_parameters
 from jaxvm.core.pytrees import PyTree, is_traced
 from jaxvm.core.result import Result
+from jaxvm.drivers.stuff import Stuffing
 from jaxvm.fitting import plots, profiles
 from jaxvm.fitting.covariance import Curvature, correlations
 from jaxvm.fitting.derivatives import not_differentiable
@@ -21,6 +22,7 @@ from jaxvm.fitting.names import index_of, names_of
 from jaxvm.fitting.problems import Problem
 from jaxvm.fitting.profiles import Minimum
 from jaxvm.fitting.report import report, summarize
+from jaxvm.fitting.stuff import take_steps
 
 Name = str | int
 
@@ -178,6 +180,21 @@ class Fit(Result):
             lambda fit: profiles.contour(fit._minimum, pair, jax.lax.stop_gradient(size), points)
         )
         return not_differentiable(curve, (self._sources, size))
+
+    def check(self, key: jax.Array, k: int | None = None) -> Stuffing:
+        """Davidon's Stuff: `k` times, step one error in a random direction and minimize again.
+
+        If the covariance describes `fun`, the `rises` are near `errordef`. `success` says that
+        every solve came back to `x`. By default `k` is the number of parameters, and at least 5.
+        """
+        k = max(len(self.names), 5) if k is None else as_size("k", k)
+
+        def steps(fit: Fit) -> Stuffing:
+            fit = jax.lax.stop_gradient(fit)
+            hess_inv = fit.covariance / (2 * fit.errordef)
+            return take_steps(fit._problem, (fit.x, fit.fun), hess_inv, fit.errordef, key, k, False)
+
+        return not_differentiable(self._each(steps), self._sources)
 
     def plot(self, *names: Name, ax: Any = None) -> Any:
         """Draw one parameter's profile, or two parameters' contours, and return the axes.
