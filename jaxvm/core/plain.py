@@ -60,8 +60,8 @@ def _is_plain(equation: core.JaxprEqn) -> bool:
     name = equation.primitive.name
     if name == "jaxvm_call":
         return not equation.params["batches"]
-    # The user's own attributes and placements stay with the operations, so these must stay apart.
-    if name not in PLAIN_OPERATIONS or equation.ctx.xla_metadata or equation.ctx.compute_type:
+    # A user's own attributes for XLA may ask for anything.
+    if name not in PLAIN_OPERATIONS or equation.ctx.xla_metadata:
         return False
     if not all(map(_is_plain_array, (*equation.invars, *equation.outvars))):
         return False
