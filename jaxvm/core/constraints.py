@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxvm.core.layout import Layout
+from jaxvm.core.program import Program, trace
 from jaxvm.core.pytrees import PyTree, Record, is_traced
 from jaxvm.core.vectors import FULL_PRECISION
 
@@ -115,9 +116,9 @@ def as_matrix(constraints: Any, layout: Layout) -> Constraints:
 
     Known ones stay known under `jit`, and raise if they are bad. Bad traced ones hold NaN.
     """
+    if callable(constraints):
+        return _from_function(constraints, layout.flattened)
     with jax.ensure_compile_time_eval():
-        if callable(constraints):
-            return _from_function(constraints, layout.flattened)
         return _from_pair(constraints, layout)
 
 
@@ -155,19 +156,28 @@ def _from_function(function: Callable[[PyTree], PyTree], layout: Layout) -> Cons
             )
         return Layout.of(leaves, flat=True).pack(leaves).astype(layout.dtype)
 
-    origin = jnp.zeros(layout.size, layout.dtype)
-    matrix, target = jax.jacfwd(residuals)(origin), -residuals(origin)
+    def linearize() -> Constraints:
+        # Irregular points of both signs and several sizes show up products, abs and clipping.
+        points = np.outer([0, 1, -1, 1e3, -1e3], np.cos(np.arange(1, layout.size + 1) ** 2))
+        x = jax.vmap(layout.round)(jnp.asarray(points, layout.dtype))
+        matrix, values = jax.jacfwd(residuals)(x[0]), jax.vmap(residuals)(x)
+        allowed = layout.eps**0.6 * (matmul(abs(x), abs(matrix).T) + abs(values[0]))
+        affine = jnp.all(abs(values - values[0] - matmul(x, matrix.T)) <= allowed)
+        return matrix, jnp.where(affine, -values[0], jnp.nan)
 
-    # Irregular points of both signs and several sizes show up products, powers, abs and clipping.
-    irregular = np.cos(np.arange(1, layout.size + 1) ** 2)
-    affine = jnp.all(jnp.isfinite(matrix))
-    for size in (1, -1, 1e3, -1e3):
-        x = layout.round(jnp.asarray(size * irregular, layout.dtype))
-        allowed = layout.eps**0.6 * (matmul(abs(matrix), abs(x)) + abs(target))
-        affine &= jnp.all(abs(residuals(x) - (matmul(matrix, x) - target)) <= allowed)
-    if not is_traced(affine) and not affine:
+    program = trace(linearize)
+    if is_traced(program):
+        return program()
+    with jax.ensure_compile_time_eval():
+        matrix, target = _evaluate(program)
+    if not np.isfinite(target).all():
         raise ValueError(
             "constraints must be a finite affine function of x, such as lambda x: x[0] + x[1] - 1, "
             "but it is not. For a curved constraint, change variables or add a penalty."
         )
-    return matrix, jnp.where(affine, target, jnp.nan)
+    return matrix, target
+
+
+@jax.jit
+def _evaluate(program: Program) -> Constraints:
+    return program()

@@ -18,6 +18,10 @@ from jaxvm.dense.solver import DEFAULT_MAX_SIZE, DenseSolver, Iteration
 from jaxvm.linesearch import more_thuente, path
 from jaxvm.linesearch.more_thuente import Search
 
+# A metric that the user did not give is enlarged as a whole, whenever a step shows it to be this
+# many times too small. Otherwise a narrow valley's long direction is learned late, or never.
+TOO_SMALL = 1.5
+
 
 class BroydenFamily(DenseSolver):
     """With v = s/(y·s) − Hy/(y·Hy), and a member's own φ and τ:
@@ -65,11 +69,11 @@ class BroydenFamily(DenseSolver):
     def _meets_tolerance(self, state: State) -> jax.Array:
         return state.current.g_max <= jnp.asarray(self.gtol, state.layout.dtype)
 
-    def _fresh_search(self, heading: Heading, point: Point) -> Search:
+    def _fresh_search(self, heading: Heading) -> Search:
         return more_thuente.begin(jnp.ones_like(heading.slope), heading.slope)
 
     def _open_search(self, state: State, heading: Heading, search: Search) -> Search:
-        return self._fresh_search(heading, state.current)
+        return self._fresh_search(heading)
 
     def _displacement(self, heading: Heading, search: Search) -> jax.Array:
         return search.step * heading.step
@@ -102,7 +106,7 @@ class BroydenFamily(DenseSolver):
         unit_s, unit_y = s / jnp.sqrt(sy), y / jnp.sqrt(sy)
         u = metric.times(unit_y)
         b, h = length / sy, vectors.dot(unit_y, u)
-        size = jnp.where(metric.guessed, b, 1)
+        size = jnp.where(metric.guessed & (b > TOO_SMALL), b, metric.first_size(b))
         u, b, h = u * size, b / size, h * size
         phi, tau = self._weights(b, h, metric.dimension)
         growth = 1 if tau is None else 1 / tau
@@ -131,7 +135,8 @@ class BFGS(BroydenFamily):
 
     >>> import jax.numpy as jnp, jaxvm
     >>> solver = jaxvm.BFGS(constraints=lambda x: jnp.sum(x) - 3)
-    >>> print(jaxvm.minimize(lambda x: jnp.sum(jnp.cosh(x)), jnp.arange(3), solver=solver).x.round(3))
+    >>> result = jaxvm.minimize(lambda x: jnp.sum(jnp.cosh(x)), jnp.arange(3), solver=solver)
+    >>> print(result.x.round(3))
     [1. 1. 1.]
     """
 
@@ -146,7 +151,8 @@ class SelfScaledBroyden(BroydenFamily):
 
     >>> import jax.numpy as jnp, jaxvm
     >>> solver = jaxvm.SelfScaledBroyden()
-    >>> print(jaxvm.minimize(lambda x: jnp.sum(jnp.cosh(x - 2)), jnp.zeros(2), solver=solver).x.round(3))
+    >>> result = jaxvm.minimize(lambda x: jnp.sum(jnp.cosh(x - 2)), jnp.zeros(2), solver=solver)
+    >>> print(result.x.round(3))
     [2. 2.]
     """
 

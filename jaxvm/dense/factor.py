@@ -5,6 +5,7 @@ import jax.numpy as jnp
 
 from jaxvm.core import vectors
 from jaxvm.core.constraints import Plane, matmul
+from jaxvm.core.plain import SMALL_ARRAY
 from jaxvm.core.pytrees import Record
 
 
@@ -80,9 +81,15 @@ class Factor(Record):
                 offsets = jnp.concatenate([jnp.where(fixed, x, 0), offsets])
 
         (root, log_det, moved), _ = jax.lax.scan(_impose, (root, log_det, x), (normals, offsets))
-        columns = plane.tangent(root.T)
-        matrix = matmul(columns.T, columns)
+        matrix = _square(jnp.where(fixed[:, None], 0, root))
         return (matrix + matrix.T) / 2, log_det, plane.nearest(jnp.where(fixed, x, moved))
+
+
+def _square(root: jax.Array) -> jax.Array:
+    if root.size > SMALL_ARRAY:
+        return matmul(root, root.T)
+    # A product of two matrices would keep a small solve from becoming one native function.
+    return jax.lax.map(lambda row: matmul(root, row), root)
 
 
 def _impose(

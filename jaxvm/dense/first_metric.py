@@ -115,7 +115,7 @@ def _check(spectrum: Spectrum, bounded: bool) -> jax.Array:
     """Raise if the metric is known to be bad. Otherwise say whether it is good."""
     demands = {
         "must be finite, but holds NaN or infinity.": spectrum.finite,
-        "must be symmetric, but differs from its transpose. Pass (M + M.T) / 2.": spectrum.symmetric,
+        "must be symmetric, but is not. Pass (metric + metric.T) / 2.": spectrum.symmetric,
         "must be non-negative, but has a negative eigenvalue. It estimates the inverse Hessian at "
         "a minimum: pass a covariance matrix, or errors.": spectrum.non_negative,
         "is singular, which makes it a constraint, and bounds cannot be combined with constraints. "

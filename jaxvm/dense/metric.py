@@ -30,7 +30,7 @@ class Metric(Record):
     freedom: jax.Array  # the plane's dimension
     held: jax.Array | None  # the variables that rest on a bound; `None` without bounds
     scales: jax.Array  # the first metric's errors, to start again with
-    guessed: jax.Array  # H's overall size has not been measured yet
+    guessed: jax.Array  # H began as our own guess, so its overall size is open to change
     lessons: jax.Array  # updates since the last restart
     keepsake: Keepsake
 
@@ -72,6 +72,15 @@ class Metric(Record):
         scaled = self.replace(matrix=weights * self.matrix)
         return scaled.with_determinant_times(factor, self.dimension)
 
+    def first_size(self, shortfall: jax.Array) -> jax.Array:
+        """What to scale a guess by, when its first step shows it `shortfall` times too small.
+
+        That step sees mostly the steepest curvature, and updates mend a metric that is too large
+        far sooner than one that is too small. So the guess is shrunk only reluctantly.
+        """
+        size = jnp.clip(1, shortfall, 100 * shortfall)
+        return jnp.where(self.guessed & (self.lessons == 0) & is_positive(size), size, 1)
+
     def restarted(self, scales: jax.Array, x: jax.Array) -> "Metric":
         """The diagonal metric with these errors, on the same plane."""
         matrix, log_det, _ = Factor(scales).restrict(self.plane, x)
@@ -92,7 +101,7 @@ class Metric(Record):
         return select(self.keepsake.credit > 0, self.keepsake, present)
 
     def before_learning(self, state: State, step: jax.Array, sy: jax.Array) -> "Metric":
-        """Count an update, and see to the keepsake. `sy` is twice the gain of a step to a minimum."""
+        """Count an update, and see to the keepsake. `sy` is about twice the step's gain."""
         eps, size = state.layout.eps, relative_size(state, step)
         real = sy > jnp.maximum(state.noise, eps * (state.progress.first_f - state.current.f))
         keepsake = when(
@@ -103,14 +112,13 @@ class Metric(Record):
         credit = jnp.where(size > eps**0.25, 0, jnp.maximum(keepsake.credit - 1, 0))
         return self.replace(
             lessons=self.lessons + 1,
-            guessed=jnp.bool(False),
             keepsake=keepsake.replace(credit=jnp.where(real, credit, keepsake.credit)),
         )
 
 
 def relative_size(state: State, step: jax.Array) -> jax.Array:
     """The largest change that a step makes to a variable, as a share of that variable."""
-    return vectors.max_norm(step / jnp.maximum(abs(state.current.x), progress.size_floor(state)))
+    return vectors.max_norm(progress.relative_step(state, step))
 
 
 def is_positive(number: jax.Array) -> jax.Array:

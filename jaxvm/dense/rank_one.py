@@ -9,7 +9,7 @@ from jaxvm.core import progress, vectors
 from jaxvm.core.checks import Number, as_switch, as_tolerance, check_number
 from jaxvm.core.constraints import matmul
 from jaxvm.core.method import Report
-from jaxvm.core.pytrees import PyTree, Record, is_traced, when
+from jaxvm.core.pytrees import PyTree, Record, is_traced, select, when
 from jaxvm.core.solver import DEFAULT_MAX_EVALS
 from jaxvm.core.state import Point, State
 from jaxvm.core.status import Status, first_status
@@ -18,6 +18,11 @@ from jaxvm.dense.metric import Metric, is_positive
 from jaxvm.dense.solver import DEFAULT_MAX_SIZE, DenseSolver, Iteration, free_gradient
 
 MAX_REFUSALS = 30
+# A step that raises f by more than this many times its promised fall has gone so far that its
+# gradient tells of the curvature somewhere else.
+OVERSHOOT = 4
+# Within this of M/N = ½ the table's a is nearly zero, although the step was only half long enough.
+BLIND_SPOT = 0.1
 
 
 class Stride(Record):
@@ -25,6 +30,19 @@ class Stride(Record):
 
     step: jax.Array  # as a share of the full step
     refusals: jax.Array  # in a row
+
+
+class Correction(Record):
+    """weight · vvᵀ."""
+
+    usable: jax.Array
+    weight: jax.Array
+    vector: jax.Array
+
+    def applied(self, metric: Metric) -> Metric:
+        return metric.plus(
+            (jnp.where(self.usable, self.weight, 0), jnp.where(self.usable, self.vector, 0))
+        )
 
 
 def determinant_ratio(m: jax.Array, max_ratio: jax.Array) -> jax.Array:
@@ -120,8 +138,8 @@ class DavidonRankOne(DenseSolver):
             return jnp.isfinite(method.heading.slope)
         return super()._is_usable(method)
 
-    def _fresh_search(self, heading: Heading, point: Point) -> Stride:
-        return Stride(jnp.ones_like(point.f), jnp.int32(0))
+    def _fresh_search(self, heading: Heading) -> Stride:
+        return Stride(jnp.ones_like(heading.slope), jnp.int32(0))
 
     def _open_search(self, state: State, heading: Heading, search: Stride) -> Stride:
         return search
@@ -136,23 +154,22 @@ class DavidonRankOne(DenseSolver):
         y = free_gradient(metric, point) - metric.free(state.current.g)
         sy, rise = vectors.dot(s, y), point.f - state.current.f
         # Where the rise is lost in rounding, the slopes tell it.
-        rise = jnp.where(abs(rise) <= state.noise, slope + sy / 2, rise)
+        rise = jnp.where(abs(rise) <= state.doubt, slope + sy / 2, rise)
+        # An uphill step is never taken. On a quadratic that loses nothing: the corrected model is
+        # the same from either end, so the next trial is the one that would have followed it.
         moved = point.finite & (rise < 0)
-
-        # After a long overshoot, y tells of the curvature somewhere else.
-        relevant = point.finite & (self.quadratic or rise <= -10 * slope)
+        relevant = point.finite & (self.quadratic or rise <= -OVERSHOOT * slope)
         metric = when(
             relevant,
             lambda metric: self._update(state, metric, s, y, -stride.step * heading.dual),
             metric,
         )
 
-        # On a quadratic the corrected model is the same from either end of a step. So an uphill
-        # step needs no move: the next trial is the one that would have followed it.
-        shortened = jnp.clip(slope / (slope - rise) / 2, 1e-3, 0.5)
-        shortened = jnp.where(relevant, 1 if unguarded else 0.5, shortened)
+        # Where the corrected metric is trusted to shorten the next step, the stride need not.
+        trusted = relevant & (unguarded or stride.refusals < 3)
+        parabolic = jnp.where(trusted, 1, jnp.clip(slope / (slope - rise) / 2, 1e-3, 0.5))
         backed_off = 0.5 ** jnp.minimum(1 + stride.refusals, 10).astype(slope.dtype)
-        change = jnp.where(moved, 4, jnp.where(point.finite, shortened, backed_off))
+        change = jnp.where(moved, 4, jnp.where(point.finite, parabolic, backed_off))
         stride = Stride(
             jnp.minimum(1, change * stride.step), jnp.where(moved, 0, stride.refusals + 1)
         )
@@ -167,20 +184,28 @@ class DavidonRankOne(DenseSolver):
         self, state: State, metric: Metric, s: jax.Array, y: jax.Array, g: jax.Array
     ) -> Metric:
         """H ← H + a (Hg⁺)(Hg⁺)ᵀ. Here g is the gradient for which s = −Hg, and g⁺ = g + y."""
-        u, sy = metric.times(g + y), vectors.dot(s, y)
+        u, sy, length = metric.times(g + y), vectors.dot(s, y), -vectors.dot(s, g)
         n, m = vectors.dot(g + y, u), vectors.dot(g, u)
         # M − N, without the cancellation. Where it is lost in rounding no finite a makes Hy = s.
         gap = -vectors.dot(y, u)
         distinct = abs(gap) > state.layout.eps**0.5 * jnp.sum(abs(y * u))
+        exact = Correction(distinct, jnp.sign(gap), u / jnp.sqrt(abs(gap)))
         if self._is_unguarded(metric):
-            usable, weight, unit = distinct, jnp.sign(gap), u / jnp.sqrt(abs(gap))
-        else:
-            ratio = determinant_ratio(m / n, jnp.asarray(self.max_ratio, n.dtype))
-            if self.quadratic:
-                ratio = jnp.where(distinct & (m / gap > state.layout.eps**0.5), m / gap, ratio)
-            usable, weight, unit = is_positive(n), ratio - 1, u / jnp.sqrt(n)
-        size = -vectors.dot(s, g) / sy
-        sizing = metric.guessed & is_positive(size) & (not self.quadratic)
-        usable &= ~sizing
-        metric = metric.before_learning(state, s, abs(sy)).scaled(jnp.where(sizing, size, 1))
-        return metric.plus((jnp.where(usable, weight, 0), jnp.where(usable, unit, 0)))
+            return exact.applied(metric.before_learning(state, s, abs(sy)))
+
+        limit = jnp.asarray(self.max_ratio, n.dtype)
+        correction = Correction(
+            is_positive(n), determinant_ratio(m / n, limit) - 1, u / jnp.sqrt(n)
+        )
+        # The method can circle in the blind spot for ever. Dress's rank-one update leads out.
+        along_step = Correction(
+            is_positive(sy), jnp.clip(length / sy, 1 / limit, limit) - 1, s / jnp.sqrt(length)
+        )
+        correction = select(abs(m / n - 0.5) < BLIND_SPOT, along_step, correction)
+        if self.quadratic:
+            stays_positive = distinct & (m / gap > state.layout.eps**0.5)
+            correction = select(stays_positive, exact, correction)
+            return correction.applied(metric.before_learning(state, s, sy))
+        size = metric.first_size(length / sy)
+        correction = correction.replace(usable=correction.usable & (size == 1))
+        return correction.applied(metric.before_learning(state, s, sy).scaled(size))

@@ -67,8 +67,8 @@ class DenseSolver(Solver):
         super().__init__(max_size=as_size("max_size", max_size), _first=None, **settings)
 
     @abc.abstractmethod
-    def _fresh_search(self, heading: Heading, point: Point) -> Any:
-        """The search's record at a start or restart from `point`."""
+    def _fresh_search(self, heading: Heading) -> Any:
+        """The search's record at a start or restart. Only the heading's shapes mean anything."""
 
     @abc.abstractmethod
     def _open_search(self, state: State, heading: Heading, search: Any) -> Any:
@@ -95,9 +95,10 @@ class DenseSolver(Solver):
         closed, bounded = super()._close(layout, x0, bounds), bounds is not None
         if self.metric is None and self.errors is None and self.constraints is None:
             return closed
+        fixed, first = closed.fixed, None
+        constraints = first_metric.read_constraints(layout, self.constraints, bounded)
+        # Known settings stay known under jit, so that bad ones can raise.
         with jax.ensure_compile_time_eval():
-            fixed, first = closed.fixed, None
-            constraints = first_metric.read_constraints(layout, self.constraints, bounded)
             if self.metric is not None or self.errors is not None:
                 first = first_metric.read_metric(
                     layout, self.metric, self.errors, fixed, constraints, bounded
@@ -114,7 +115,7 @@ class DenseSolver(Solver):
         )
 
     def _starting_with(self, metric: Spectrum, plane: Plane) -> Self:
-        """The closed solver that starts with a learned metric, on the plane that it was learned on."""
+        """The closed solver that starts with a learned metric, on that metric's plane."""
         rows = plane.normals[:0]
         first = FirstMetric(metric.factor, metric.empty, rows, metric.finite)
         constraints = (plane.normals, plane.offsets) if plane.offsets.size else None
@@ -162,7 +163,7 @@ class DenseSolver(Solver):
         )
         zero, zeros = jnp.zeros((), x.dtype), jnp.zeros_like(x)
         heading = Heading(zeros, zeros, zero, zero, zero, zero + jnp.inf)
-        search = self._fresh_search(heading, Point(x, zero, zeros, zero, zero))
+        search = self._fresh_search(heading)
         if self.fixed is not None:
             box = pin(box, x, self.fixed)
         return Setup(start, box, Iteration(metric, heading, search, jnp.bool(True)), status)
@@ -174,12 +175,10 @@ class DenseSolver(Solver):
         point, metric = state.current, state.method.metric
         restarted = metric.restarted(metric.scales, point.x).replace(guessed=jnp.bool(True))
         metric = select(state.nfev > 1, restarted, metric)
+        g = point.g if state.box is None else state.box.free_gradient(point.x, point.g)
         # A step as long as the errors, unless x is so large that it would hardly show.
-        g = metric.tangent(
-            point.g if state.box is None else state.box.free_gradient(point.x, point.g)
-        )
         length = jnp.maximum(1, 0.01 * vectors.max_norm(point.x / metric.scales))
-        size = length / vectors.norm(g * metric.scales)
+        size = length / vectors.norm(metric.tangent(g) * metric.scales)
         metric = metric.scaled(jnp.where(metric.guessed & is_positive(size), size, 1))
         return self._started(state, metric)
 
@@ -190,9 +189,7 @@ class DenseSolver(Solver):
     def _started(self, state: State, metric: Metric) -> Iteration:
         heading = state.method.heading
         heading = heading.replace(gain=jnp.full_like(heading.gain, jnp.inf))
-        return Iteration(
-            metric, heading, self._fresh_search(heading, state.current), jnp.bool(True)
-        )
+        return Iteration(metric, heading, self._fresh_search(heading), jnp.bool(True))
 
     def _propose(self, state: State) -> tuple[Iteration, Proposal]:
         method, settled = when(

@@ -93,7 +93,8 @@ def stuff(
     assert result.state is not None
     layout, metric = result.state.layout, result.state.method.metric
     value_and_grad = with_gradient(trace_objective(fun, layout, args, has_aux), layout)
-    minimum = Minimum(result.x, result.fun, result.hess_inv, metric.plane, result.state.box)
+    box = None if metric.held is None else result.state.box
+    minimum = Minimum(result.x, result.fun, result.hess_inv, metric.plane, box)
     k, learn = as_size("k", k), as_switch("learn", learn)
     inputs = jax.lax.stop_gradient((solver, value_and_grad, minimum, tolerance))
     return run_stuff(*inputs, key=key, k=k, learn=learn)
@@ -131,7 +132,7 @@ def run_stuff(
         start = layout.round(displace(centre, step, metric, minimum.box))
         if plane.fixed is not None:
             start = jnp.where(plane.fixed, centre, start)
-        returning = solver._starting_with(decompose(hess_inv) if not learn else metric, plane)
+        returning = solver._starting_with(metric if learn else decompose(hess_inv), plane)
         result = run(Problem(returning, value_and_grad, layout.unpack(start), minimum.box, None))
         assert result.state is not None
 

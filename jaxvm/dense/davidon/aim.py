@@ -18,7 +18,10 @@ def aim(line: Line, noise: jax.Array) -> Line:
 
 
 def interpolate(near: End, far: End, noise: jax.Array) -> Cubic:
-    """z = 3 (f − f⁺)/λ + g_s + g_s⁺,  Q = √(z² − g_s g_s⁺),  a = (g_s⁺ + Q − z)/(g_s⁺ − g_s + 2Q)."""
+    """The cubic that has the values and slopes of both ends.
+
+    z = 3 (f − f⁺)/λ + g_s + g_s⁺,  Q = √(z² − g_s g_s⁺),  a = (g_s⁺ + Q − z)/(g_s⁺ − g_s + 2Q)
+    """
     span, rise = far.step - near.step, far.rise - near.rise
     # Values that differ from a parabola's only by rounding would add nothing but noise.
     parabolic = span * (near.slope + far.slope) / 2
@@ -62,5 +65,5 @@ def judge_sidestep(state: State, line: Line, end: End) -> tuple[jax.Array, Lesso
         y=end.g - line.near.g,
         length=far.step**2 * heading.length - vectors.dot(t, far.g),
     )
-    lower = end.rise < jnp.minimum(far.rise - line.cubic.drop, 0) - state.noise
+    lower = end.rise < jnp.minimum(far.rise - line.cubic.drop, 0) - state.doubt
     return lower & is_positive(vectors.dot(lesson.s, lesson.y)), lesson

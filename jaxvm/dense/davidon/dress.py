@@ -19,7 +19,7 @@ def dress(state: State, metric: Metric, lesson: Lesson, eps: jax.Array) -> Metri
     s, y, length = lesson.s, lesson.y, lesson.length
     u, g_ss = metric.times(y), vectors.dot(s, y)
     t0 = vectors.dot(y, u)
-    size = jnp.where(metric.guessed, length / g_ss, 1)
+    size = metric.first_size(length / g_ss)
     u, t0, length = size * u, size * t0, length / size
 
     rank_one = t0 - g_ss / length * g_ss < jnp.maximum(eps, 16 * jnp.finfo(t0.dtype).eps * t0)

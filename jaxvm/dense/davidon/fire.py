@@ -15,7 +15,7 @@ PATIENT_TRIES = 6
 def fire(state: State, line: Line, end: End, eps: jax.Array) -> tuple[jax.Array, Lesson, Line]:
     """Whether x̄ is accepted, what it then teaches, and otherwise the part to interpolate in."""
     near, far, cubic, heading = line.near, line.far, line.cubic, state.method.heading
-    too_high = (end.rise > jnp.minimum(near.rise, far.rise) + eps) | (end.rise > state.noise)
+    too_high = (end.rise > jnp.minimum(near.rise, far.rise) + eps) | (end.rise > state.doubt)
 
     # g_ss = ḡ_s (a/(1 − a) − (1 − a)/a) + 2Q. The report prints a plus between the fractions,
     # but only the minus agrees with y.

@@ -41,7 +41,7 @@ class Davidon(DenseSolver):
         eps: Stop when g·Hg, twice the expected gain, is less than this. `None` gets as close to
             the minimum as the dtype allows, and then confirms it by a probe.
         max_decrease: The report's d, the largest fall of f that is plausible in one step. It is
-            doubled whenever it proves too small.
+            doubled whenever it proves too small. `None` sets no limit.
         sideways: Whether Aim may step across a curved valley instead of backing up. Without that,
             a quadratic in n variables takes at most n iterations.
         metric, errors, fixed, constraints, max_iter, max_evals, max_size: As for `BFGS`.
@@ -104,12 +104,13 @@ class Davidon(DenseSolver):
         stalled = heading.gain >= state.method.heading.gain
         return super()._is_settled(state, heading) & (lost | stalled)
 
-    def _fresh_search(self, heading: Heading, point: Point) -> Line:
-        zero, zeros, no = jnp.zeros_like(point.f), jnp.zeros_like(point.x), jnp.bool(False)
-        if self.max_decrease is None:
-            limit = jnp.where(point.f != 0, abs(point.f), jnp.inf)
-        else:
-            limit = jnp.asarray(self.max_decrease, zero.dtype)
+    def _fresh_search(self, heading: Heading) -> Line:
+        zero, zeros, no = (
+            jnp.zeros_like(heading.slope),
+            jnp.zeros_like(heading.step),
+            jnp.bool(False),
+        )
+        limit = jnp.asarray(jnp.inf if self.max_decrease is None else self.max_decrease, zero.dtype)
         end = End(zero, zero, zero, zeros)
         return Line(
             stage=jnp.int32(READY),
@@ -140,9 +141,9 @@ class Davidon(DenseSolver):
         aside = line.stage == SIDEWAYS
         eps = jnp.asarray(0 if self.eps is None else self.eps, point.f.dtype)
 
-        passed = readying & ready.has_passed_minimum(end, state.noise)
+        passed = readying & ready.has_passed_minimum(end, state.doubt)
         short = readying & ~passed
-        hit, lesson, part = fire.fire(state, line, end, jnp.maximum(eps, state.noise))
+        hit, lesson, part = fire.fire(state, line, end, jnp.maximum(eps, state.doubt))
         hit &= firing
         if self.sideways:
             lower, side_lesson = aim.judge_sidestep(state, line, end)
@@ -153,9 +154,8 @@ class Davidon(DenseSolver):
         dressing = (hit | (short & line.cut)) & is_positive(vectors.dot(lesson.s, lesson.y))
 
         # A refused sidestep leaves the ends as they were, and Aim then turns to the cubic.
-        aimed = aim.aim(
-            select(firing, part, select(passed, line.replace(far=end), line)), state.noise
-        )
+        ends = select(firing, part, select(passed, line.replace(far=end), line))
+        aimed = aim.aim(ends, state.doubt)
         if self.sideways:
             aimed = when(passed, lambda line: aim.consider_sidestep(state, line), aimed)
         after = select(finite | aside, aimed, ready.retreat(line, heading, first_g))
@@ -165,11 +165,9 @@ class Davidon(DenseSolver):
         stretching = short & ~line.cut & ~line.limited
         metric = when(stretching, lambda metric: dress.stretch(metric, heading), metric)
         moved = short | hit
+        lost = ~stretching & ~line.limited & jnp.all(point.x == state.current.x)
         trouble = first_status(
-            (
-                ~stretching & ~line.limited & jnp.all(point.x == state.current.x),
-                Status.SEARCH_ROUNDING,
-            ),
+            (lost, Status.SEARCH_ROUNDING),
             (~moved & (after.tries >= MAX_TRIES), Status.SEARCH_TOO_LONG),
         )
         return Iteration(metric, heading, after, moved), Report(moved, hit | dressing, trouble)
