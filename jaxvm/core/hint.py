@@ -65,10 +65,13 @@ def lower_as_kernel(
             lambda: list(map(_zeros, context.avals_out)),
         )
 
+    def call(*arrays: jax.Array) -> Sequence[jax.Array]:
+        # XLA would move a constant into the kernel, and so leave its operand unused.
+        return kernel(jax.lax.optimization_barrier([array for array in arrays if array.size]))
+
     token = _within_kernel.set(True)
     try:
-        call = mlir.lower_fun(lambda *arrays: kernel([array for array in arrays if array.size]))
-        outputs = call(context, *operands)
+        outputs = mlir.lower_fun(call)(context, *operands)
     finally:
         _within_kernel.reset(token)
     _attach_hint(set(outputs) - set(operands))
