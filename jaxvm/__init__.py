@@ -14,6 +14,10 @@ from jaxvm.drivers.history import History
 from jaxvm.drivers.implicit.options import Implicit
 from jaxvm.drivers.minimize import minimize
 from jaxvm.drivers.monitor import Monitor
+from jaxvm.drivers.multistart.driver import multistart
+from jaxvm.drivers.multistart.minima import Minima
+from jaxvm.drivers.multistart.result import MultistartResult
+from jaxvm.drivers.starts import spread_starts
 from jaxvm.drivers.stuff import Stuffing, stuff
 from jaxvm.fitting.curve_fit import curve_fit
 from jaxvm.fitting.fit import fit
@@ -29,7 +33,9 @@ __all__ = [
     "GradientCheck",
     "History",
     "Implicit",
+    "Minima",
     "Monitor",
+    "MultistartResult",
     "Result",
     "SelfScaledBroyden",
     "Solver",
@@ -41,7 +47,9 @@ __all__ = [
     "fit",
     "load_state",
     "minimize",
+    "multistart",
     "optax",
     "save_state",
+    "spread_starts",
     "stuff",
 ]

@@ -12,8 +12,8 @@ from typing import Any
 
 import jax
 from jax.extend import core
-from jax.interpreters import batching as batch_rules
 from jax.interpreters import ad, mlir
+from jax.interpreters import batching as batch_rules
 
 from jaxvm.core import hint
 from jaxvm.core.lanes import Batch, Batching, FlatFunction, shares_a_matrix

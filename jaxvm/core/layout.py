@@ -7,8 +7,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import ManualAxisType, NamedSharding
 
 from jaxvm.core.pytrees import PyTree
+from jaxvm.core.sharding import explicit_sharding, placed, replicated, varying_axes
 from jaxvm.core.vectors import Blocks, Vector
 
 # A leaf of this many reals is worth its own operations; smaller ones share one block.
@@ -45,6 +47,21 @@ class Leaf:
 
     shape: tuple[int, ...]
     dtype: np.dtype
+    sharding: NamedSharding | None = None  # over explicit axes, where it is part of the type
+    varying: frozenset[Any] = dataclasses.field(default=frozenset(), compare=False)
+
+    @classmethod
+    def of(cls, array: Any) -> "Leaf":
+        return cls(array.shape, array.dtype, explicit_sharding(array), varying_axes(array))
+
+    def example(self) -> jax.ShapeDtypeStruct:
+        if not self.varying:
+            return jax.ShapeDtypeStruct(self.shape, self.dtype, sharding=self.sharding)
+        anywhere = NamedSharding(jax.sharding.get_abstract_mesh(), jax.P())
+        axes = ManualAxisType(varying=self.varying & set(anywhere.mesh.manual_axes))
+        return jax.ShapeDtypeStruct(
+            self.shape, self.dtype, sharding=self.sharding or anywhere, manual_axis_type=axes
+        )
 
     @property
     def is_complex(self) -> bool:
@@ -66,7 +83,7 @@ class Leaf:
         return jnp.stack([array.real, array.imag], axis=-1) if self.is_complex else array
 
     def from_real(self, array: jax.Array) -> jax.Array:
-        array = array.reshape(self.real_shape).astype(self.real_dtype)
+        array = placed(array.reshape(self.real_shape).astype(self.real_dtype), self.sharding)
         return jax.lax.complex(array[..., 0], array[..., 1]) if self.is_complex else array
 
 
@@ -85,7 +102,7 @@ class Layout:
     @classmethod
     def of(cls, x: PyTree, *, flat: bool) -> "Layout":
         leaves, structure = jax.tree.flatten(x)
-        return cls(structure, tuple(Leaf(leaf.shape, leaf.dtype) for leaf in leaves), flat)
+        return cls(structure, tuple(map(Leaf.of, leaves)), flat)
 
     @property
     def size(self) -> int:
@@ -113,7 +130,7 @@ class Layout:
 
     def example(self) -> PyTree:
         """The parameters' shapes and dtypes, for tracing."""
-        return self.structure.unflatten(jax.ShapeDtypeStruct(v.shape, v.dtype) for v in self.leaves)
+        return self.structure.unflatten(leaf.example() for leaf in self.leaves)
 
     def pack(self, x: PyTree) -> Vector:
         arrays = self.structure.flatten_up_to(x)
@@ -236,7 +253,9 @@ class Layout:
     def _join(self, pieces: list[jax.Array]) -> Vector:
         pairs = list(zip(self.leaves, pieces, strict=True))
         blocks = [piece.reshape(leaf.real_shape) for leaf, piece in pairs if self._own_block(leaf)]
-        small = [piece.ravel() for leaf, piece in pairs if leaf.size and not self._own_block(leaf)]
+        small = [
+            replicated(v).ravel() for leaf, v in pairs if leaf.size and not self._own_block(leaf)
+        ]
         if small:
             blocks.append(jnp.concatenate(small))
         return blocks[0] if len(blocks) == 1 else Blocks(tuple(blocks))

@@ -53,6 +53,11 @@ class Program(Record):
         outputs = jax.core.eval_jaxpr(self.code.jaxpr, self.constants, *jax.tree.leaves(arguments))
         return self.code.output_structure.unflatten(outputs)
 
+    def varying_axes(self) -> frozenset[Any]:
+        """The axes of a `shard_map` along which the first output differs between devices."""
+        first: Any = self.code.jaxpr.outvars[0].aval
+        return first.manual_axis_type.varying
+
 
 def trace(function: Callable[..., PyTree], *examples: PyTree) -> Program:
     """Run `function` once on arguments like `examples`, and record what it does."""

@@ -7,6 +7,8 @@ from typing import Any, Self, TypeVar, dataclass_transform
 import jax
 import jax.numpy as jnp
 
+from jaxvm.core.sharding import on_current_mesh, varied, varying_axes
+
 PyTree = Any
 T = TypeVar("T")
 
@@ -41,9 +43,15 @@ def when(condition: jax.Array, update: Callable[[T], T], carry: T) -> T:
     This is a loop of at most one pass. Unlike `lax.cond` it updates large arrays in place, and
     under `vmap` it is still skipped when no lane needs it.
     """
-    return jax.lax.while_loop(
-        lambda loop: loop[0], lambda loop: (False, update(loop[1])), (condition, carry)
-    )[1]
+    return repeat(lambda loop: loop[0], lambda loop: (False, update(loop[1])), (condition, carry))[
+        1
+    ]
+
+
+def repeat(condition: Callable[[Any], Any], update: Callable[[Any], Any], carry: Any) -> Any:
+    """`lax.while_loop`, for a carry whose constants must take on the others' mesh and axes."""
+    axes, carry = varying_axes(carry), on_current_mesh(carry)
+    return jax.lax.while_loop(condition, lambda now: varied(update(now), axes), varied(carry, axes))
 
 
 def is_traced(tree: PyTree) -> bool:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxvm.core import vectors
 from jaxvm.core.bounds import Box
 from jaxvm.core.constraints import matmul
-from jaxvm.core.pytrees import Record
+from jaxvm.core.pytrees import Record, repeat
 from jaxvm.core.state import Point
 from jaxvm.dense.metric import Metric
 
@@ -47,7 +47,7 @@ def hold_binding(metric: Metric, box: Box, point: Point) -> Metric:
         log_det = None if log_det is None else log_det - jnp.log(abs(pivot))
         return matrix, log_det, held ^ (jnp.arange(held.size) == index)
 
-    matrix, log_det, held = jax.lax.while_loop(
+    matrix, log_det, held = repeat(
         lambda carry: jnp.any(carry[2] != binding),
         toggle,
         (metric.matrix, metric.log_det, jnp.broadcast_to(metric.held, binding.shape)),
@@ -76,7 +76,7 @@ def bend(metric: Metric, box: Box, x: jax.Array, heading: Heading) -> Heading:
         left = (1 - share) * (left - _entry(matrix, index) * _entry(left, index))
         return matrix, met | chosen, done, metric.free(jnp.where(met | chosen, 0, left))
 
-    matrix, met, done, left = jax.lax.while_loop(
+    matrix, met, done, left = repeat(
         meets_bound,
         turn,
         (metric.matrix, jnp.zeros(x.shape, bool), jnp.zeros_like(x), heading.step),

@@ -12,8 +12,9 @@ from jaxvm.core.bounds import Box
 from jaxvm.core.lanes import Batching
 from jaxvm.core.layout import Layout
 from jaxvm.core.program import Program
-from jaxvm.core.pytrees import PyTree, Record, static
+from jaxvm.core.pytrees import PyTree, Record, repeat, static
 from jaxvm.core.result import Result
+from jaxvm.core.sharding import within_mesh_of
 from jaxvm.core.solver import Solver, summarize
 from jaxvm.core.state import State
 from jaxvm.drivers.watchers import Watchers, numbered, run_watched
@@ -33,7 +34,8 @@ class Problem(Record):
 
 def run(problem: Problem) -> Result:
     problem = problem.replace(watchers=numbered(problem.watchers, problem))
-    return call_as_kernel(_solve, problem, batching=problem.batching)
+    with within_mesh_of(problem):
+        return call_as_kernel(_solve, problem, batching=problem.batching)
 
 
 def solve(problem: Problem) -> Result:
@@ -44,7 +46,7 @@ def solve(problem: Problem) -> Result:
 
     if problem.watchers is not None:
         return run_watched(problem.watchers, problem.solver, step, first_state(problem))
-    state = jax.lax.while_loop(lambda state: ~state.done, step, first_state(problem))
+    state = repeat(lambda state: ~state.done, step, first_state(problem))
     return summarize(state).replace(state=state)
 
 

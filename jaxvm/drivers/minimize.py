@@ -10,6 +10,7 @@ from jaxvm.core.lanes import Batching, check_batching
 from jaxvm.core.layout import Layout, as_parameters
 from jaxvm.core.pytrees import PyTree
 from jaxvm.core.result import Result
+from jaxvm.core.sharding import varied, varying_axes
 from jaxvm.core.solver import Solver
 from jaxvm.core.state import State
 from jaxvm.drivers.implicit.options import DEFAULT_DERIVATIVE, Implicit, check_derivative
@@ -45,6 +46,11 @@ def minimize(
     x0 = as_parameters(x0)
     layout = Layout.of(x0, flat=solver._flat)
     objective = trace_objective(fun, layout, args, has_aux)
+    if axes := (objective.varying_axes() | varying_axes((solver, bounds))) - varying_axes(x0):
+        # Under shard_map each device has a problem of its own, and so needs an x of its own.
+        x0 = varied(x0, axes)
+        layout = Layout.of(x0, flat=solver._flat)
+        objective = trace_objective(fun, layout, args, has_aux)
     problem = Problem(
         solver._close(layout, x0, bounds),
         with_gradient(objective, layout),

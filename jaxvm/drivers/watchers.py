@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxvm.core import machine, vectors
-from jaxvm.core.pytrees import PyTree, Record, is_traced, static, when
+from jaxvm.core.pytrees import PyTree, Record, is_traced, repeat, static, when
 from jaxvm.core.result import Result
 from jaxvm.core.solver import Solver, summarize
 from jaxvm.core.state import Point, State
@@ -96,7 +96,7 @@ def run_watched(
             )
         return _Run(state, length, shown, recorder)
 
-    run = jax.lax.while_loop(lambda run: ~run.state.done, advance, run)
+    run = repeat(lambda run: ~run.state.done, advance, run)
     if watchers.ticket is not None:
         _send(_event(watchers, solver, run, run.state.nit > run.shown, last=True))
     history = None if run.recorder is None else run.recorder.rows

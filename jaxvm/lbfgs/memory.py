@@ -17,6 +17,7 @@ import jax.numpy as jnp
 
 from jaxvm.core import vectors
 from jaxvm.core.pytrees import Record
+from jaxvm.core.sharding import whole_like
 from jaxvm.core.vectors import FULL_PRECISION, Vector
 
 # XLA's matrix-vector product uses one thread, and fuses with nothing. For long rows, it is faster
@@ -89,7 +90,9 @@ def _project(rows: Vector, vector: Vector) -> jax.Array:
     def within(rows: jax.Array, vector: jax.Array) -> jax.Array:
         if vector.size >= THREADED_SIZE and len(rows) <= FUSED_ROWS:
             return jnp.stack(vectors.measure([row * vector for row in _each(rows)]))
-        return jnp.tensordot(rows, vector, vector.ndim, precision=FULL_PRECISION)
+        return jnp.tensordot(
+            rows, vector, vector.ndim, precision=FULL_PRECISION, out_sharding=whole_like(rows)
+        )
 
     return vectors.total(within, rows, vector)
 

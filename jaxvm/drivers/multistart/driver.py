@@ -1,0 +1,155 @@
+"""`multistart`: check the arguments, trace the objective once, and solve from every start."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.sharding import AbstractMesh, Mesh, NamedSharding
+
+from jaxvm.core.bounds import Bounds, make_box
+from jaxvm.core.checks import as_size, as_switch
+from jaxvm.core.lanes import Batching, check_batching
+from jaxvm.core.layout import Layout, as_parameters
+from jaxvm.core.program import Program, trace
+from jaxvm.core.pytrees import PyTree, is_traced
+from jaxvm.core.result import Result
+from jaxvm.core.sharding import replicated
+from jaxvm.core.solver import Solver
+from jaxvm.drivers.implicit.options import DEFAULT_DERIVATIVE, Implicit, check_derivative
+from jaxvm.drivers.implicit.rule import Conditions, with_derivatives
+from jaxvm.drivers.minimize import DEFAULT_SOLVER
+from jaxvm.drivers.multistart.chunks import solve_in_chunks
+from jaxvm.drivers.multistart.job import Job, count_starts, padded, solve_starts, tracing_for
+from jaxvm.drivers.multistart.result import MultistartResult
+from jaxvm.drivers.objective import trace_objective, with_gradient
+
+
+def multistart(
+    fun: Callable[..., Any],
+    starts: PyTree,
+    args: Any = (),
+    *,
+    solver: Solver = DEFAULT_SOLVER,
+    bounds: Bounds | None = None,
+    has_aux: bool = False,
+    keep_state: bool = False,
+    progress: bool = False,
+    workers: int | None = None,
+    mesh: Mesh | None = None,
+    derivative: Implicit = DEFAULT_DERIVATIVE,
+    batching: Batching = "auto",
+) -> MultistartResult:
+    """Minimize `fun(x, *args)` from each of many starts.
+
+    Args:
+        fun, args, solver, bounds, has_aux, derivative, batching: As for `minimize`. All the runs
+            share them.
+        starts: A pytree like x, with the starts along a first axis of every leaf.
+            `spread_starts` makes one.
+        keep_state: Keep each run's state, for `hess_inv` or to resume from. It is many times
+            larger than the answer.
+        progress: Draw a bar on the standard error stream. Only outside `jit` and `vmap`.
+        workers: How many threads to use, outside `jit` and `vmap`. The default is one for each
+            core, or just one on an accelerator or if `fun` has a callback.
+        mesh: The devices over which to divide the starts. The default is the mesh over which
+            `starts` is already divided, if any.
+
+    Returns:
+        Every run, with `best` and `minima()`.
+
+    >>> import jax.numpy as jnp, jaxvm
+    >>> result = jaxvm.multistart(lambda x: (x**2 - 1) ** 2 + x / 4, jnp.linspace(-2, 2, 10))
+    >>> print(f"{result.best.x:.2f}", len(result.minima()))
+    -1.03 2
+    """
+    check_batching(batching)
+    check_derivative(derivative)
+    workers = None if workers is None else as_size("workers", workers)
+    keep_state, progress = as_switch("keep_state", keep_state), as_switch("progress", progress)
+    starts = _as_starts(starts)
+    mesh = _mesh_of(starts) if mesh is None else mesh
+    _check_options(solver, mesh, workers)
+
+    one = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), starts)
+    layout = Layout.of(one, flat=solver._flat)
+    box = make_box(layout, bounds)
+    args = args if mesh is None else replicated(args)
+
+    def trace_job(apart: bool) -> tuple[Job, Program]:
+        with tracing_for(mesh, apart):
+            solver_at = trace(lambda x0: solver._close(layout, x0, bounds), one)
+            objective = trace_objective(fun, layout, args, has_aux)
+            programs = solver_at, with_gradient(objective, layout), objective if has_aux else None
+        return Job(*programs, box, keep_state, batching, mesh, apart), objective
+
+    try:
+        job, objective = trace_job(apart=mesh is not None)
+    except NotImplementedError:
+        if mesh is None:
+            raise
+        # Code for `shard_map` cannot close over arrays on explicit axes.
+        job, objective = trace_job(apart=False)
+    still = jax.lax.stop_gradient((job, starts))
+    if not is_traced(still):
+        runs = solve_in_chunks(*still, workers, progress)
+    elif progress or workers not in (None, 1):
+        raise ValueError(
+            f"{'progress' if progress else 'workers'} needs Python to run the starts, but "
+            "multistart is under jit or vmap. Call it outside: it compiles its own work."
+        )
+    else:
+        runs = _solve_at_once(*still)
+
+    def differentiable(run: Result, x0: PyTree) -> Result:
+        closed = job.solver_at(x0)
+        constraints = getattr(closed, "constraints", None)
+        conditions = Conditions(objective, x0, layout, box, closed.fixed, constraints)
+        return with_derivatives(run, conditions, derivative)
+
+    if is_traced((job, starts)):
+        if job.apart:  # Such a trace holds only inside `shard_map`.
+            job, objective = trace_job(apart=False)
+        runs = jax.vmap(differentiable)(runs, replicated(starts))
+    return MultistartResult(**vars(runs))
+
+
+def _solve_at_once(job: Job, starts: PyTree) -> Result:
+    count = count_starts(starts)
+    size = count + -count % (1 if job.mesh is None else job.mesh.size)
+    runs = solve_starts(job, padded(replicated(starts), size, jnp), count)
+    return jax.tree.map(lambda leaf: leaf[:count], runs)
+
+
+def _as_starts(starts: PyTree) -> PyTree:
+    starts = as_parameters(starts, "starts")
+    first = jax.tree.leaves(starts)[0]
+    for path, leaf in jax.tree.leaves_with_path(starts):
+        if not leaf.ndim or leaf.shape[:1] != first.shape[:1]:
+            raise ValueError(
+                f"Every leaf of starts must have one entry for each start along its first axis, "
+                f"but starts{jax.tree_util.keystr(path)} has shape {leaf.shape}"
+                + ("" if leaf is first else f" and the first leaf has {first.shape}")
+                + ". Make a list of starts into an array, or use jaxvm.spread_starts."
+            )
+    return starts
+
+
+def _mesh_of(starts: PyTree) -> Any:
+    for leaf in jax.tree.leaves(starts):
+        sharding = jax.typeof(leaf).sharding if is_traced(leaf) else leaf.sharding
+        if isinstance(sharding, NamedSharding) and any(sharding.spec[:1]):
+            return sharding.mesh
+    return None
+
+
+def _check_options(solver: Solver, mesh: Any, workers: int | None) -> None:
+    if not isinstance(solver, Solver):
+        raise TypeError(f"solver must be a solver, such as jaxvm.LBFGS(), but is {solver!r}.")
+    if mesh is not None and not isinstance(mesh, Mesh | AbstractMesh):
+        raise TypeError(f"mesh must be a mesh, as from jax.make_mesh, but is {mesh!r}.")
+    if mesh is not None and workers not in (None, 1):
+        raise ValueError(
+            f"workers={workers} cannot be used with a mesh, whose devices are the workers. Leave "
+            "it out."
+        )

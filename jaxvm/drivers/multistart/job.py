@@ -1,0 +1,98 @@
+"""The solves of a batch of starts, on one device or over a mesh."""
+
+import contextlib
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.sharding import AxisType, Mesh, PartitionSpec
+
+from jaxvm.core.backend import call_as_kernel
+from jaxvm.core.bounds import Box
+from jaxvm.core.lanes import Batching
+from jaxvm.core.program import Program
+from jaxvm.core.pytrees import PyTree, Record, static
+from jaxvm.core.result import Result
+from jaxvm.core.sharding import replicated
+from jaxvm.drivers.loop import Problem, solve
+
+
+class Job(Record):
+    """All that the runs have in common."""
+
+    solver_at: Program  # x0 ↦ the closed solver, since a singular metric ties it to its start
+    value_and_grad: Program
+    objective: Program | None  # only if it has an aux
+    box: Box | None
+    keep_state: bool = static()
+    batching: Batching = static()
+    mesh: Mesh | None = static()
+    apart: bool = static()  # whether each device runs by itself, or all in step
+
+    def problem(self, x0: PyTree) -> Problem:
+        return Problem(self.solver_at(x0), self.value_and_grad, x0, self.box, None)
+
+
+@jax.jit
+def solve_starts(job: Job, starts: PyTree, count: Any) -> Result:
+    """Solve from each start. Those past the first `count` are padding, and stop at once."""
+    wanted = jnp.arange(count_starts(starts), dtype=jnp.int32) < count
+    if job.mesh is None:
+        return _solve_here(job, starts, wanted)
+
+    # Every device gets every answer, since their number need not divide among the devices.
+    whole, axes = PartitionSpec(), job.mesh.axis_names
+    if not job.apart:
+        with tracing_for(job.mesh, apart=False):
+            lanes = jax.reshard((starts, wanted), PartitionSpec(job.mesh.explicit_axes))
+            return replicated(_solve_here(job, *lanes))
+
+    @functools.partial(
+        jax.shard_map, mesh=job.mesh, in_specs=whole, out_specs=whole, check_vma=False
+    )
+    def on_each_device(job: Job, lanes: PyTree) -> Result:
+        share = len(lanes[1]) // jax.lax.axis_size(axes)
+        first = jax.lax.axis_index(axes) * share
+        own = jax.tree.map(lambda leaf: jax.lax.dynamic_slice_in_dim(leaf, first, share), lanes)
+        return jax.lax.all_gather(_solve_here(job, *own), axes, tiled=True)
+
+    return on_each_device(*replicated((job, (starts, wanted))))
+
+
+def tracing_for(mesh: Mesh | None, apart: bool) -> contextlib.AbstractContextManager[Any]:
+    """The context in which to trace the programs of a job."""
+    if mesh is None:
+        return contextlib.nullcontext()
+    manual = dict.fromkeys(mesh.axis_names if apart else (), AxisType.Manual)
+    return jax.sharding.use_abstract_mesh(mesh.abstract_mesh.update_axis_types(manual))
+
+
+def count_starts(starts: PyTree) -> int:
+    return jax.tree.leaves(starts)[0].shape[0]
+
+
+def padded(starts: PyTree, size: int, numpy: Any) -> PyTree:
+    """The starts, with the last repeated until there are `size`. `numpy` is NumPy or JAX's."""
+
+    def pad(leaf: Any) -> Any:
+        repeats = numpy.broadcast_to(leaf[-1:], (size - len(leaf), *leaf.shape[1:]))
+        return numpy.concatenate([leaf, repeats])
+
+    return starts if count_starts(starts) == size else jax.tree.map(pad, starts)
+
+
+def _solve_here(job: Job, starts: PyTree, wanted: jax.Array) -> Result:
+    lane = functools.partial(call_as_kernel, _solve_one, job, batching=job.batching)
+    return jax.vmap(lane)(starts, wanted)
+
+
+@jax.jit
+def _solve_one(job: Job, x0: PyTree, wanted: jax.Array) -> Result:
+    problem = job.problem(x0)
+    limit = jnp.where(wanted, problem.solver.max_evals, 1)
+    result = solve(problem.replace(solver=problem.solver._replace(max_evals=limit)))
+    return result.replace(
+        aux=None if job.objective is None else job.objective(result.x)[1],
+        state=result.state if job.keep_state else None,
+    )
