@@ -19,142 +19,25 @@ SMALL_ARRAY = 32_768
 # side this long.
 LIBRARY_REDUCTION, LIBRARY_SIDE = 4096, 8
 
-REDUCTIONS = frozenset(
-    [
-        "argmax",
-        "argmin",
-        "cumlogsumexp",
-        "cummax",
-        "cummin",
-        "cumprod",
-        "cumsum",
-        "reduce",
-        "reduce_and",
-        "reduce_max",
-        "reduce_min",
-        "reduce_or",
-        "reduce_prod",
-        "reduce_sum",
-    ]
-)
-PLAIN_OPERATIONS = REDUCTIONS | frozenset(
-    [
-        "abs",
-        "acos",
-        "acosh",
-        "add",
-        "add_any",
-        "and",
-        "asin",
-        "asinh",
-        "atan",
-        "atan2",
-        "atanh",
-        "bessel_i0e",
-        "bessel_i1e",
-        "bitcast_convert_type",
-        "broadcast_in_dim",
-        "cbrt",
-        "ceil",
-        "clamp",
-        "complex",
-        "concatenate",
-        "cond",
-        "conj",
-        "convert_element_type",
-        "copy",
-        "cos",
-        "cosh",
-        "custom_jvp_call",
-        "custom_vjp_call",
-        "digamma",
-        "div",
-        "dot_general",
-        "dynamic_slice",
-        "dynamic_update_slice",
-        "eq",
-        "erf",
-        "erf_inv",
-        "erfc",
-        "exp",
-        "exp2",
-        "expm1",
-        "floor",
-        "gather",
-        "ge",
-        "gt",
-        "imag",
-        "integer_pow",
-        "iota",
-        "is_finite",
-        "jit",
-        "le",
-        "lgamma",
-        "log",
-        "log1p",
-        "logistic",
-        "lt",
-        "max",
-        "min",
-        "mul",
-        "ne",
-        "neg",
-        "nextafter",
-        "not",
-        "or",
-        "pad",
-        "pow",
-        "real",
-        "reduce_precision",
-        "rem",
-        "reshape",
-        "rev",
-        "round",
-        "rsqrt",
-        "scan",
-        "select_n",
-        "shift_left",
-        "sign",
-        "sin",
-        "sinh",
-        "slice",
-        "split",
-        "sqrt",
-        "square",
-        "squeeze",
-        "stack",
-        "stop_gradient",
-        "sub",
-        "tan",
-        "tanh",
-        "tile",
-        "transpose",
-        "unstack",
-        "while",
-        "xor",
-    ]
-)
-# XLA rewrites arithmetic in narrower floats, and has no scalar code for much of it.
-PLAIN_DTYPES = frozenset(
-    map(
-        jnp.dtype,
-        [
-            "bool",
-            "int8",
-            "int16",
-            "int32",
-            "int64",
-            "uint8",
-            "uint16",
-            "uint32",
-            "uint64",
-            "float32",
-            "float64",
-            "complex64",
-            "complex128",
-        ],
-    )
-)
+_REDUCTIONS = """
+    argmax argmin cumlogsumexp cummax cummin cumprod cumsum reduce reduce_and reduce_max reduce_min
+    reduce_or reduce_prod reduce_sum
+"""
+_OTHERS = """
+    abs acos acosh add add_any and asin asinh atan atan2 atanh bessel_i0e bessel_i1e
+    bitcast_convert_type broadcast_in_dim cbrt ceil clamp complex concatenate cond conj
+    convert_element_type copy cos cosh custom_jvp_call custom_vjp_call digamma div dot_general
+    dynamic_slice dynamic_update_slice eq erf erf_inv erfc exp exp2 expm1 floor gather ge gt imag
+    integer_pow iota is_finite jit le lgamma log log1p logistic lt max min mul ne neg nextafter not
+    or pad pow real reduce_precision rem reshape rev round rsqrt scan select_n shift_left sign sin
+    sinh slice split sqrt square squeeze stack stop_gradient sub tan tanh tile transpose unstack
+    while xor
+"""
+_DTYPES = "bool int32 int64 uint8 uint32 float32 float64 complex64 complex128"
+
+REDUCTIONS = frozenset(_REDUCTIONS.split())
+PLAIN_OPERATIONS = REDUCTIONS | frozenset(_OTHERS.split())
+PLAIN_DTYPES = frozenset(map(jnp.dtype, _DTYPES.split()))
 
 
 def fits_one_kernel(jaxpr: core.Jaxpr) -> bool:
