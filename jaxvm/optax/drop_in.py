@@ -60,7 +60,9 @@ def lbfgs(
     >>> state = optimizer.init(params)
     >>> for _ in range(10):
     ...     value, grad = jax.value_and_grad(loss)(params)
-    ...     step, state = optimizer.update(grad, state, params, value=value, grad=grad, value_fn=loss)
+    ...     step, state = optimizer.update(
+    ...         grad, state, params, value=value, grad=grad, value_fn=loss
+    ...     )
     ...     params = optax.apply_updates(params, step)
     >>> print(params.round(3))
     [2. 2. 2.]
