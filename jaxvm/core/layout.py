@@ -253,11 +253,9 @@ class Layout:
     def _join(self, pieces: list[jax.Array]) -> Vector:
         pairs = list(zip(self.leaves, pieces, strict=True))
         blocks = [piece.reshape(leaf.real_shape) for leaf, piece in pairs if self._own_block(leaf)]
-        small = [
-            replicated(v).ravel() for leaf, v in pairs if leaf.size and not self._own_block(leaf)
-        ]
+        small = [piece for leaf, piece in pairs if leaf.size and not self._own_block(leaf)]
         if small:
-            blocks.append(jnp.concatenate(small))
+            blocks.append(jnp.concatenate([piece.ravel() for piece in replicated(small)]))
         return blocks[0] if len(blocks) == 1 else Blocks(tuple(blocks))
 
     def _split(self, vector: Vector) -> list[jax.Array]:

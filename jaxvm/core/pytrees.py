@@ -43,9 +43,8 @@ def when(condition: jax.Array, update: Callable[[T], T], carry: T) -> T:
     This is a loop of at most one pass. Unlike `lax.cond` it updates large arrays in place, and
     under `vmap` it is still skipped when no lane needs it.
     """
-    return repeat(lambda loop: loop[0], lambda loop: (False, update(loop[1])), (condition, carry))[
-        1
-    ]
+    first = condition, carry
+    return repeat(lambda loop: loop[0], lambda loop: (False, update(loop[1])), first)[1]
 
 
 def repeat(condition: Callable[[Any], Any], update: Callable[[Any], Any], carry: Any) -> Any:

@@ -44,11 +44,8 @@ def within_mesh_of(tree: Any) -> contextlib.AbstractContextManager[Any]:
     """A context in which new arrays lie on the tree's explicit mesh, as `jax.set_mesh` would do."""
     if jax.sharding.get_abstract_mesh().empty:
         for leaf in jax.tree.leaves(tree):
-            if (
-                isinstance(leaf, jax.Array)
-                and (mesh := jax.typeof(leaf).sharding.mesh).explicit_axes
-            ):
-                return jax.sharding.use_abstract_mesh(mesh)
+            if isinstance(leaf, jax.Array) and jax.typeof(leaf).sharding.mesh.explicit_axes:
+                return jax.sharding.use_abstract_mesh(jax.typeof(leaf).sharding.mesh)
     return contextlib.nullcontext()
 
 
