@@ -96,7 +96,8 @@ def load_state(path: str | os.PathLike[str], like: State) -> State:
                 f"{leaf.dtype}{list(expected)}. Make like with the same solver settings (such as "
                 "memory), form of bounds and batch as the run that was saved."
             )
-    return jax.tree.structure(like).unflatten(_placed(arrays[n], v) for n, v in wanted.items())
+    leaves = [_placed(arrays[name], leaf) for name, leaf in wanted.items()]
+    return jax.tree.unflatten(jax.tree.structure(like), leaves)
 
 
 def _check_is_state(name: str, state: Any) -> None:

@@ -44,7 +44,7 @@ def make_watchers(monitor: Monitor | None, history: bool | int) -> Watchers | No
         return Watchers(None, None, 0, length) if length else None
     ticket = next(_tickets)
     _reporters[ticket] = Reporter(monitor)
-    if not monitor._shows_progress:
+    if monitor.every is None or monitor.progress is None:
         return Watchers(np.int32(ticket), None, 0, length)
     return Watchers(np.int32(ticket), np.int32(monitor.every), monitor.detail, length)
 

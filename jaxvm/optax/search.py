@@ -11,7 +11,7 @@ import jax.numpy as jnp
 
 from jaxvm.core import vectors
 from jaxvm.core.layout import Layout
-from jaxvm.core.pytrees import Record, when
+from jaxvm.core.pytrees import Record, repeat, when
 from jaxvm.core.status import Status, code, has
 from jaxvm.core.vectors import Vector
 from jaxvm.linesearch import more_thuente
@@ -119,7 +119,7 @@ def search_along(
     zero, downhill = jnp.zeros_like(f), (slope < 0) & (slope > -jnp.inf) & jnp.isfinite(f)
     search = more_thuente.begin(zero + 1, slope)
     start = Trial(search, search.bracket.low, f, x, jnp.int32(0), zero, ~downhill, jnp.bool(False))
-    return jax.lax.while_loop(lambda trial: ~trial.over, advance, start)
+    return repeat(lambda trial: ~trial.over, advance, start)
 
 
 def carry_on(course: Course, trial: Trial) -> Course:

@@ -62,7 +62,7 @@ def from_solver(solver: Solver) -> optax.GradientTransformationExtraArgs:
             return SolverState(params, jnp.zeros(()), params, jnp.bool(False), jnp.zeros(()))
         params = as_parameters(params, "params")
         state = solver.init(params)
-        return SolverState(*_first_summary(state, params), Pattern.of(state).to_arrays(state))
+        return _first_summary(state, params)._replace(machine=Pattern.of(state).to_arrays(state))
 
     def update(
         updates: PyTree, state: SolverState, params: PyTree = None, *, value: Any = None, **_: Any
@@ -81,7 +81,7 @@ def from_solver(solver: Solver) -> optax.GradientTransformationExtraArgs:
         solver._check_state(inner)
         told = params, value, layout.check(updates, "updates"), state.infeasible
         updates, summary, inner = _update(solver._for_tell(inner), inner, *told)
-        return updates, SolverState(*summary, pattern.to_arrays(inner))
+        return updates, summary._replace(machine=pattern.to_arrays(inner))
 
     return optax.GradientTransformationExtraArgs(init, update)
 
@@ -102,7 +102,8 @@ def best_params(state: optax.OptState, params: PyTree = None) -> PyTree:
             "that the optimizer updates."
         )
     pairs = zip(found, leaves, strict=True)
-    return structure.unflatten(p if isinstance(b, optax.MaskedNode) else b for b, p in pairs)
+    filled = [given if isinstance(leaf, optax.MaskedNode) else leaf for leaf, given in pairs]
+    return jax.tree.unflatten(structure, filled)
 
 
 def is_done(state: optax.OptState) -> jax.Array:
@@ -157,28 +158,28 @@ def _find(state: optax.OptState) -> SolverState:
 
 
 @jax.jit
-def _first_summary(state: State, params: PyTree) -> tuple[Any, ...]:
+def _first_summary(state: State, params: PyTree) -> SolverState:
     best = summarize(state)
     feasible = vectors.every(vectors.equal(state.trial, state.layout.pack(params)))
-    return best.x, best.fun, best.jac, ~feasible
+    return SolverState(best.x, best.fun, best.jac, ~feasible, None)
 
 
 @jax.jit
-def _update(*arguments: PyTree) -> tuple[PyTree, tuple[Any, ...], State]:
+def _update(*arguments: PyTree) -> tuple[PyTree, SolverState, State]:
     return call_as_kernel(_advance, *arguments)
 
 
 @jax.jit
 def _advance(
     solver: Solver, state: State, params: PyTree, value: jax.Array, ascent: PyTree, skip: jax.Array
-) -> tuple[PyTree, tuple[Any, ...], State]:
+) -> tuple[PyTree, SolverState, State]:
     layout = state.layout
     x, g = layout.pack(params), layout.pack(ascent)
     state = when(~state.done & ~skip, lambda s: machine.advance(solver, s, x, value, g), state)
     target = select(state.done, machine.answer(state).x, state.trial)
     best = summarize(state)
     updates = jax.tree.map(_step_towards, layout.unpack(target), params)
-    return updates, (best.x, best.fun, best.jac, jnp.bool(False)), state
+    return updates, SolverState(best.x, best.fun, best.jac, jnp.bool(False), None), state
 
 
 def _step_towards(target: jax.Array, leaf: jax.Array) -> jax.Array:

@@ -176,3 +176,16 @@ def test_bad_options(options, error, text):
 def test_monitor_must_be_a_monitor():
     with pytest.raises(TypeError, match=r"monitor must be a jaxvm\.Monitor"):
         jaxvm.minimize(jnp.cosh, 1.0, monitor=True)
+
+
+def test_a_dense_solver_under_constraints_is_watched_saved_and_resumed(tmp_path):
+    def solver(**limit):
+        return jaxvm.Davidon(constraints=lambda x: x[0] + x[1] - 1, **limit)
+
+    x0, path = np.array([-1.0, 2.0]), tmp_path / "state"
+    first, progress, _ = watch(solver(max_iter=2), solver().init(x0), x0)
+    assert table(progress)[:, 0].tolist() == [0, 1, 2] and np.all(table(progress)[1:, 4] > 0)
+    jaxvm.save_state(path, first.state)
+    result, progress, errors = watch(solver(), jaxvm.load_state(path, solver().init(x0)), x0)
+    # The gradient's norm is that of its part along the constraint.
+    assert table(progress)[-1, 3] < 1e-6 < np.linalg.norm(result.jac) and not errors
