@@ -7,7 +7,7 @@ import contextlib
 from typing import Any, TypeVar
 
 import jax
-from jax.sharding import NamedSharding, PartitionSpec
+from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
 
 T = TypeVar("T")
 
@@ -40,13 +40,19 @@ def replicated(tree: T) -> T:
     return jax.tree.map(lambda leaf: placed(leaf, whole_like(leaf)), tree)
 
 
-def within_mesh_of(tree: Any) -> contextlib.AbstractContextManager[Any]:
-    """A context in which new arrays lie on the tree's explicit mesh, as `jax.set_mesh` would do."""
+def unset_mesh_of(tree: Any) -> AbstractMesh | None:
+    """The explicit mesh on which some leaf lies, unless a mesh is set already."""
     if jax.sharding.get_abstract_mesh().empty:
         for leaf in jax.tree.leaves(tree):
             if isinstance(leaf, jax.Array) and jax.typeof(leaf).sharding.mesh.explicit_axes:
-                return jax.sharding.use_abstract_mesh(jax.typeof(leaf).sharding.mesh)
-    return contextlib.nullcontext()
+                return jax.typeof(leaf).sharding.mesh
+    return None
+
+
+def within_mesh_of(tree: Any) -> contextlib.AbstractContextManager[Any]:
+    """A context in which new arrays lie on the tree's explicit mesh, as `jax.set_mesh` would do."""
+    mesh = unset_mesh_of(tree)
+    return contextlib.nullcontext() if mesh is None else jax.sharding.use_abstract_mesh(mesh)
 
 
 def on_current_mesh(tree: T) -> T:

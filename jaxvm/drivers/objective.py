@@ -10,6 +10,7 @@ from jaxvm.core.checks import check_objective_value
 from jaxvm.core.layout import Layout
 from jaxvm.core.program import Program, trace
 from jaxvm.core.pytrees import PyTree
+from jaxvm.core.sharding import unset_mesh_of, within_mesh_of
 
 
 def trace_objective(fun: Callable[..., Any], layout: Layout, args: Any, has_aux: bool) -> Program:
@@ -31,7 +32,12 @@ def trace_objective(fun: Callable[..., Any], layout: Layout, args: Any, has_aux:
         return value, aux
 
     try:
-        return trace(checked, layout.example())
+        with within_mesh_of(args):
+            program = trace(checked, layout.example())
+            if unset_mesh_of(program) is None:
+                return program
+        with within_mesh_of(program):  # A mesh that only a closure brings in shows too late.
+            return trace(checked, layout.example())
     except jax.errors.JAXTypeError as error:
         error.add_note(
             "jaxvm traces fun, so it must be written with jax.numpy, and with jnp.where in place "
@@ -56,4 +62,5 @@ def as_arguments(args: Any) -> tuple[Any, ...]:
 
 def with_gradient(objective: Program, layout: Layout) -> Program:
     """`x ↦ (value, gradient)`."""
-    return trace(jax.value_and_grad(lambda x: objective(x)[0]), layout.example())
+    with within_mesh_of(objective):
+        return trace(jax.value_and_grad(lambda x: objective(x)[0]), layout.example())
