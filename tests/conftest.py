@@ -13,3 +13,11 @@ def dtype(request):
     """Each precision as users have it: float32 with x64 off, float64 with it on."""
     with jax.enable_x64(request.param is np.float64):
         yield request.param
+
+
+@pytest.fixture(scope="module")
+def quick_compilation():
+    """Skip LLVM's optimizations, for a module that compiles much and runs little."""
+    jax.config.update("jax_disable_most_optimizations", True)
+    yield
+    jax.config.update("jax_disable_most_optimizations", False)
