@@ -9,13 +9,15 @@ import numpy as np
 import jaxvm
 from jaxvm import _nist
 
+NAMES = "b1", "b2"
+
 
 def rosenbrock(x: jax.Array) -> jax.Array:
     return jnp.sum(100 * (x[1::2] - x[::2] ** 2) ** 2 + (1 - x[::2]) ** 2)
 
 
-def misra(b: jax.Array, pressure: jax.Array) -> jax.Array:
-    return -b[0] * jnp.expm1(-b[1] * pressure)
+def misra(b: dict[str, jax.Array], pressure: jax.Array) -> jax.Array:
+    return -b["b1"] * jnp.expm1(-b["b2"] * pressure)
 
 
 def minimize_worked_example() -> bool:
@@ -37,17 +39,14 @@ def minimize_worked_example() -> bool:
 def fit_certified_regression() -> bool:
     data = _nist.read(_nist.MISRA1A)
     print(f"\nNIST's {data.name}: y = b1 (1 - exp(-b2 x)), fitted to {data.y.size} measurements\n")
-
-    def squares(b: jax.Array) -> jax.Array:
-        return jnp.sum((misra(b, jnp.asarray(data.x)) - data.y) ** 2)
-
-    result = jax.jit(lambda b: jaxvm.minimize(squares, b))(data.starts[0])
+    fit = jaxvm.curve_fit(misra, data.x, data.y, dict(zip(NAMES, data.starts[0], strict=True)))
     print(f"{'':14}{'jaxvm':>18}{'certified':>18}")
-    ours, certified = [*result.x, result.fun], [*data.certified, data.rss]
-    for row in zip(["b1", "b2", "sum of squares"], ours, certified, strict=True):
+    labels = [*NAMES, *(f"error of {name}" for name in NAMES), "sum of squares"]
+    ours = [*fit.x.values(), *fit.errors.values(), fit.fun]
+    for row in zip(labels, ours, [*data.certified, *data.deviations, data.rss], strict=True):
         print("{:14}{:18.10e}{:18.10e}".format(*row))
-    print(f"\n{result.message}")
-    return bool(result.success)
+    print(f"\n{fit}")
+    return bool(fit.valid)
 
 
 def main() -> int:

@@ -146,14 +146,6 @@ def from_jacobian(point: Linearization, region: Region) -> Curvature:
     )
 
 
-def from_metric(hess_inv: jax.Array) -> Curvature:
-    sizes = jnp.sqrt(2 * jnp.diag(hess_inv))
-    scale = 1 / jnp.where(sizes > 0, sizes, 1)
-    values, vectors = eigen(2 * hess_inv * scale * scale[:, None])
-    root = sizes[:, None] * vectors * jnp.sqrt(jnp.maximum(values, 0))
-    return Curvature(root, scale, jnp.zeros(sizes.shape, bool), first_flaw())
-
-
 def _complement(plane: Plane) -> jax.Array:
     """Unit curvature in the forbidden directions, which sets them apart from undetermined ones."""
     projector = plane.projector()
@@ -173,6 +165,7 @@ def _invert(
     return Curvature(root / scale[:, None], scale, undetermined, flaw)
 
 
+@jax.jit
 def standard_deviations(covariance: jax.Array) -> jax.Array:
     """The roots of the diagonal, with a zero derivative where it is zero, infinite or NaN."""
     variances = jnp.diagonal(covariance, axis1=-2, axis2=-1)
@@ -180,6 +173,7 @@ def standard_deviations(covariance: jax.Array) -> jax.Array:
     return jnp.where(ordinary, jnp.sqrt(jnp.where(ordinary, variances, 1)), variances)
 
 
+@jax.jit
 def correlations(covariance: jax.Array) -> jax.Array:
     """A parameter with no variance is uncorrelated with the rest."""
     errors = standard_deviations(covariance)

@@ -18,18 +18,17 @@ from jaxvm.core.result import Result
 from jaxvm.core.status import is_success
 from jaxvm.dense.first_metric import check_consistent
 from jaxvm.drivers.implicit.rule import Conditions, with_derivatives
+from jaxvm.fitting.assembly import assemble
 from jaxvm.fitting.covariance import (
     Assessment,
     Flaw,
     assess,
     first_flaw,
     from_jacobian,
-    standard_deviations,
 )
 from jaxvm.fitting.data import Data, read_data
-from jaxvm.fitting.derivatives import differentiable, inverse_near, not_differentiable
 from jaxvm.fitting.gauss_newton import Squares, descend
-from jaxvm.fitting.jacobian import value_and_slopes
+from jaxvm.fitting.jacobian import derive, value_and_slopes
 from jaxvm.fitting.precision import is_coarse
 from jaxvm.fitting.problems import Curve
 from jaxvm.fitting.region import Region
@@ -83,20 +82,15 @@ def curve_fit(
     region = _read_region(layout, p0, fixed, constraints, bounds, data.count)
     predict = _trace_model(model, layout, data)
 
-    def with_slopes(x: jax.Array, xdata: PyTree) -> tuple[jax.Array, jax.Array]:
-        return value_and_slopes(lambda x: predict(layout.unpack(x), xdata), x)
-
     def chi_square(params: PyTree) -> tuple[jax.Array, None]:
-        residuals = data.weigh(predict(params, data.x) - data.y)
+        residuals = data.weigh(predict(layout.pack(params), data.x) - data.y)
         return matmul(residuals, residuals), None
 
-    squares = Squares(
-        trace(with_slopes, jax.ShapeDtypeStruct((layout.size,), layout.dtype), data.x), data
-    )
+    squares = Squares(derive(value_and_slopes, predict, _example(layout), data.x), data)
     limit = jnp.asarray(as_limit("max_evals", max_evals, 1), jnp.int32)
-    problem = jax.lax.stop_gradient(Curve(region, layout, squares, limit))
+    problem = Curve(region, layout, squares, limit)
     absolute = jnp.asarray(absolute_sigma, bool)
-    result, found, dof = _solve(problem, jax.lax.stop_gradient(p0), absolute, blurred)
+    result, found, dof = _solve(*jax.lax.stop_gradient((problem, p0)), absolute, blurred)
     if not is_traced(found.coarse) and found.coarse:
         warnings.warn(TOO_COARSE, RuntimeWarning, stacklevel=2)
 
@@ -105,21 +99,7 @@ def curve_fit(
         conditions = Conditions(objective, p0, layout, region.box, region.fixed, region.constraints)
         result = with_derivatives(result, conditions)
     errordef = _errordef(result.fun, dof, absolute)
-    inputs = squares, layout.pack(result.x), region, found.curvature, errordef
-    matrix = differentiable(found.covariance, _covariance, inputs, found.valid)
-    edm, curvature = not_differentiable((found.edm, found.curvature), result.x)
-    return Fit(
-        **vars(result),
-        errors=layout.unpack(standard_deviations(matrix)),
-        covariance=matrix,
-        valid=found.valid,
-        edm=edm,
-        errordef=errordef,
-        dof=dof,
-        _problem=problem,
-        _curvature=curvature,
-        _coarse=found.coarse,
-    )
+    return assemble(result, found, problem, errordef, dof, (_jacobian_form, problem))
 
 
 def _read_region(
@@ -146,13 +126,17 @@ def _read_region(
     return region
 
 
+def _example(layout: Layout) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct((layout.size,), layout.dtype)
+
+
 def _trace_model(model: Callable[[PyTree, Any], Any], layout: Layout, data: Data) -> Program:
-    """`(params, xdata) ↦` a prediction with the shape and dtype of the data."""
+    """`(flat parameters, xdata) ↦` a prediction with the shape and dtype of the data."""
     if not callable(model):
         raise TypeError(f"model must be a function model(params, xdata), but is {model!r}.")
 
-    def checked(params: PyTree, xdata: PyTree) -> jax.Array:
-        prediction = jnp.asarray(model(params, xdata))
+    def checked(x: jax.Array, xdata: PyTree) -> jax.Array:
+        prediction = jnp.asarray(model(layout.unpack(x), xdata))
         if prediction.shape not in ((), data.y.shape):
             raise ValueError(
                 f"The model's value has shape {prediction.shape}, but ydata has shape "
@@ -164,7 +148,7 @@ def _trace_model(model: Callable[[PyTree, Any], Any], layout: Layout, data: Data
         return jnp.broadcast_to(prediction.astype(data.y.dtype), data.y.shape)
 
     try:
-        return trace(checked, layout.example(), data.x)
+        return trace(checked, _example(layout), data.x)
     except TypeError as error:
         error.add_note(
             "jaxvm calls model(params, xdata), with all the parameters in the first argument, and "
@@ -218,12 +202,6 @@ def _errordef(chi2: jax.Array, dof: jax.Array, absolute: jax.Array) -> jax.Array
     return jnp.where(absolute, 1, scatter)
 
 
-def _covariance(inputs: PyTree) -> jax.Array:
-    squares, x, region, curvature, errordef = inputs
-    _, columns = squares.residuals(x, region.fixed)
-
-    def form(root: jax.Array) -> jax.Array:
-        image = matmul(root.T, columns)
-        return matmul(image, image.T)
-
-    return errordef * inverse_near(curvature, region, x, form)
+def _jacobian_form(problem: Curve, x: jax.Array, root: jax.Array) -> jax.Array:
+    image = matmul(root.T, problem.squares.residuals(x, problem.region.fixed)[1])
+    return matmul(image, image.T)

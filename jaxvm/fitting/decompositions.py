@@ -9,6 +9,7 @@ import jax.numpy as jnp
 
 from jaxvm.core.constraints import matmul
 from jaxvm.core.plain import SMALL_ARRAY
+from jaxvm.core.pytrees import repeat
 
 FEW_COLUMNS = 10
 MAX_SWEEPS = 30
@@ -76,7 +77,7 @@ def _orthogonalize(rows: jax.Array, length: int) -> jax.Array:
     pairs, zero = count * (count - 1) // 2, jnp.int32(0)
     if not pairs:
         return rows
-    return jax.lax.while_loop(
+    return repeat(
         lambda carry: (carry[3] < pairs) & (carry[4] < MAX_SWEEPS * pairs),
         rotate,
         (rows, zero, zero + 1, zero, zero),

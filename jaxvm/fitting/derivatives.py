@@ -11,12 +11,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxvm.core.constraints import matmul
 from jaxvm.core.pytrees import PyTree, is_traced
 from jaxvm.drivers.implicit.rule import tangent_of
 from jaxvm.drivers.implicit.undefined import for_custom_rule, shield, shield_tangents, undefined
-from jaxvm.fitting.covariance import Curvature, held_at
-from jaxvm.fitting.region import Region
 
 Formula = Callable[[PyTree], jax.Array]
 
@@ -56,21 +53,3 @@ def _rule(formula: Formula | None, primals: Any, tangents: Any) -> tuple[jax.Arr
 
 
 _attach.defjvp(_rule, symbolic_zeros=True)
-
-
-def inverse_near(
-    curvature: Curvature, region: Region, x: jax.Array, form: Callable[[jax.Array], jax.Array]
-) -> jax.Array:
-    """2H⁻¹ in the free directions, as a differentiable function of H and the constraints.
-
-    It is W (WᵀHW/2)⁻¹ Wᵀ for any W that spans them, and `form(W)` is the matrix in brackets. With
-    the root that is already known, that is the identity but for its derivatives, so nothing ill
-    conditioned is inverted.
-    """
-    root, scale = curvature.root, curvature.scale
-    if region.constraints is not None:
-        plane = held_at(region, x).steps(x, scale)
-        root = (plane.tangent(root.T * scale) / scale).T
-    matrix = form(root)
-    matrix = jnp.eye(x.size, dtype=x.dtype) + (matrix - jax.lax.stop_gradient(matrix))
-    return matmul(root, jnp.linalg.solve(matrix, root.T))

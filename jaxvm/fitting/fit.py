@@ -1,5 +1,6 @@
 """`fit`: minimize a χ² or a negative log-likelihood, and find the errors."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, Literal
 
@@ -11,7 +12,7 @@ from jaxvm.core.bounds import Bounds, make_box
 from jaxvm.core.checks import Number, check_fixed, check_number
 from jaxvm.core.constraints import matmul
 from jaxvm.core.layout import Layout, as_parameters
-from jaxvm.core.program import Program, trace
+from jaxvm.core.program import Program
 from jaxvm.core.pytrees import PyTree
 from jaxvm.core.result import Result
 from jaxvm.core.solver import Solver
@@ -21,8 +22,9 @@ from jaxvm.drivers.implicit.hessian import dense_hessian, rounding
 from jaxvm.drivers.minimize import minimize
 from jaxvm.drivers.monitor import Monitor
 from jaxvm.drivers.objective import trace_objective, with_gradient
-from jaxvm.fitting.covariance import Assessment, assess, from_hessian, standard_deviations
-from jaxvm.fitting.derivatives import differentiable, inverse_near, not_differentiable
+from jaxvm.fitting.assembly import assemble
+from jaxvm.fitting.covariance import Assessment, assess, from_hessian
+from jaxvm.fitting.jacobian import Operation, derive
 from jaxvm.fitting.problems import Objective
 from jaxvm.fitting.region import Region
 from jaxvm.fitting.result import Fit
@@ -92,30 +94,20 @@ def fit(
         monitor=monitor,
         history=history,
     )
-    problem = jax.lax.stop_gradient(Objective(region, layout, with_gradient(objective, layout)))
+    problem = Objective(region, layout, with_gradient(objective, layout))
     answer = result.replace(aux=None, history=None)
     if covariance == "metric":
         found = assess_metric(*jax.lax.stop_gradient((problem, answer, errordef)))
-        matrix = not_differentiable(found.covariance, (result.x, errordef))
-    else:
-        answer = answer.replace(state=None)
-        hessian, eps = _trace_hessian(objective, layout), rounding(objective, layout)
-        found = _assess(*jax.lax.stop_gradient((hessian, problem, answer, errordef, eps)))
-        inputs = objective, result.x, region, found.curvature, errordef
-        matrix = differentiable(found.covariance, _covariance, inputs, found.valid)
-    edm, curvature = not_differentiable((found.edm, found.curvature), (result.x, errordef))
-    return Fit(
-        **vars(result),
-        errors=layout.unpack(standard_deviations(matrix)),
-        covariance=matrix,
-        valid=found.valid,
-        edm=edm,
-        errordef=errordef,
-        dof=None,
-        _problem=problem,
-        _curvature=curvature,
-        _coarse=found.coarse,
-    )
+        return assemble(result, found, problem, errordef, None, None)
+    try:
+        hessian = derive(dense_hessian, objective, layout.example())
+        inputs = hessian, problem, answer.replace(state=None), errordef
+        found = _assess(*jax.lax.stop_gradient(inputs), rounding(objective, layout))
+    except TypeError as error:
+        error.add_note('For errors from the gradient alone, pass covariance="metric" to fit.')
+        raise
+    form = functools.partial(_hessian_form, layout)
+    return assemble(result, found, problem, errordef, None, (form, objective))
 
 
 def _configure(solver: Solver | None, **settings: Any) -> Solver:
@@ -147,14 +139,6 @@ def _check_covariance(covariance: str, solver: Solver) -> None:
         )
 
 
-def _trace_hessian(objective: Program, layout: Layout) -> Program:
-    try:
-        return trace(lambda x: dense_hessian(objective, x), layout.example())
-    except TypeError as error:
-        error.add_note('For errors from the gradient alone, pass covariance="metric" to fit.')
-        raise
-
-
 @jax.jit
 def _assess(*arguments: Any) -> Assessment:
     return call_as_kernel(_assess_hessian, *arguments)
@@ -162,7 +146,7 @@ def _assess(*arguments: Any) -> Assessment:
 
 @jax.jit
 def _assess_hessian(
-    hessian: Program, problem: Objective, result: Result, errordef: jax.Array, eps: float
+    hessian: Operation, problem: Objective, result: Result, errordef: jax.Array, eps: float
 ) -> Assessment:
     layout = problem.layout
     x, gradient = layout.pack(result.x), layout.pack_gradient(result.jac)
@@ -171,12 +155,8 @@ def _assess_hessian(
     return assess(curvature, gradient, result.success, errordef, 8 * noise)
 
 
-def _covariance(inputs: PyTree) -> jax.Array:
-    objective, x, region, curvature, errordef = inputs
-    hessian = dense_hessian(objective, x)
-
-    def form(root: jax.Array) -> jax.Array:
-        moving = jnp.any(curvature.root != 0, axis=1)
-        return matmul(root.T, matmul(jnp.where(moving & moving[:, None], hessian, 0), root)) / 2
-
-    return errordef * inverse_near(curvature, region, Layout.of(x, flat=True).pack(x), form)
+def _hessian_form(layout: Layout, objective: Program, x: jax.Array, root: jax.Array) -> jax.Array:
+    # The curvature may be infinite in a variable that is held.
+    moving = jnp.any(root != 0, axis=1)
+    hessian = jnp.where(moving & moving[:, None], dense_hessian(objective, layout.unpack(x)), 0)
+    return matmul(root.T, matmul(hessian, root)) / 2

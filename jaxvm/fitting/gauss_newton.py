@@ -11,10 +11,11 @@ import jax.numpy as jnp
 
 from jaxvm.core.constraints import matmul
 from jaxvm.core.program import Program
-from jaxvm.core.pytrees import Record, select
+from jaxvm.core.pytrees import Record, repeat, select
 from jaxvm.core.status import Status, first_status, has
 from jaxvm.fitting.data import Data
 from jaxvm.fitting.decompositions import singular, triangle
+from jaxvm.fitting.jacobian import Deferred
 from jaxvm.fitting.region import Region
 
 # The first radius, as a share of the start. A bold first step tends to carry a rate or a width to
@@ -62,7 +63,8 @@ class Linearization(Record):
 class Squares(Record):
     """The sum of the squared, weighted differences between a model and data."""
 
-    model: Program  # (flat parameters, xdata) ↦ (prediction, its derivative in each parameter)
+    # (flat parameters, xdata) ↦ (prediction, its derivative in each parameter)
+    model: Deferred | Program
     data: Data
 
     def residuals(self, x: jax.Array, fixed: jax.Array | None) -> tuple[jax.Array, jax.Array]:
@@ -86,6 +88,7 @@ class Step(Record):
     vector: jax.Array
     promise: jax.Array  # the square root of the gain that the undamped step would bring
     damped: jax.Array
+    reaction: jax.Array  # the part of the gradient that constraints and bounds bear
 
 
 class Descent(Record):
@@ -130,7 +133,7 @@ def descend(squares: Squares, region: Region, start: jax.Array, max_evals: jax.A
 
     zero = jnp.int32(0)
     state = _begin(point, zero, zero, zero + 1).replace(status=status)
-    return jax.lax.while_loop(lambda state: has(state.status, Status.RUNNING), iterate, state)
+    return repeat(lambda state: has(state.status, Status.RUNNING), iterate, state)
 
 
 def _begin(point: Linearization, rescalings: jax.Array, nit: jax.Array, nfev: jax.Array) -> Descent:
@@ -174,8 +177,12 @@ def _feasible_step(
         return carry[0] | blocked, step, jnp.any(blocked & ~carry[0])
 
     yes = jnp.bool(True)
-    first = region.pressed(point.x, point.gradient, scale), Step(point.x, point.f, yes), yes
-    return jax.lax.while_loop(lambda carry: carry[2], solve, first)[1]
+    first = (
+        region.pressed(point.x, point.gradient, scale),
+        Step(point.x, point.f, yes, point.x),
+        yes,
+    )
+    return repeat(lambda carry: carry[2], solve, first)[1]
 
 
 def _step(point: Linearization, region: Region, scale: jax.Array, radius: jax.Array) -> Step:
@@ -188,7 +195,9 @@ def _step(point: Linearization, region: Region, scale: jax.Array, radius: jax.Ar
     slopes = jnp.where(kept, matmul(matmul(point.projected, factor), vectors), 0)
     damping = _damping(slopes, values**2, radius)
     scaled = plane.nearest(plane.tangent(-matmul(vectors, slopes / (values**2 + damping))))
-    return Step(scaled / scale, jnp.linalg.norm(slopes / values), damping > 0)
+    gradient = point.gradient / scale
+    reaction = (gradient - plane.tangent(gradient)) * scale
+    return Step(scaled / scale, jnp.linalg.norm(slopes / values), damping > 0, reaction)
 
 
 def _damping(slopes: jax.Array, curvatures: jax.Array, radius: jax.Array) -> jax.Array:
@@ -208,7 +217,7 @@ def _damping(slopes: jax.Array, curvatures: jax.Array, radius: jax.Array) -> jax
 
     # With less than this, one component alone would be too long.
     least = jnp.maximum(jnp.max(abs(slopes) / radius - curvatures), 0)
-    return jax.lax.while_loop(
+    return repeat(
         lambda carry: (carry[1] > 1.1) & (carry[2] < 30),
         improve,
         (least, jnp.linalg.norm(relative_step(least)), jnp.int32(0)),
@@ -236,7 +245,8 @@ def _try(squares: Squares, region: Region, state: Descent, step: Step, scale: ja
     point = state.point
     x, cut = region.advance(point.x, step.vector)
     trial = squares.linearize(x, region.fixed)
-    agreement, length = _agreement(point, trial), jnp.linalg.norm(scale * (x - point.x))
+    agreement = _agreement(point, trial, step.reaction)
+    length = jnp.linalg.norm(scale * (x - point.x))
     accepted = agreement > 1e-4
     radius = jnp.where(agreement > 0.75, 2 * length, state.radius)
     radius = jnp.where(cut, state.radius, radius)
@@ -257,12 +267,14 @@ def _try(squares: Squares, region: Region, state: Descent, step: Step, scale: ja
     )
 
 
-def _agreement(point: Linearization, trial: Linearization) -> jax.Array:
+def _agreement(point: Linearization, trial: Linearization, reaction: jax.Array) -> jax.Array:
     """The gain as a share of that predicted, or −1 if there is none to speak of."""
     step = trial.x - point.x
     change = matmul(point.factor, step)
-    predicted = -matmul(2 * point.projected + change, change)
-    gain = point.f - trial.f
+    # Rounding leaves x a little off the constraints, which changes f more than the last steps do.
+    stray = matmul(reaction, step)
+    predicted = stray - matmul(2 * point.projected + change, change)
+    gain = stray + (point.f - trial.f)
     lost = (predicted <= point.noise) & (abs(gain) <= point.noise)
-    gain = jnp.where(lost, -matmul(point.gradient + trial.gradient, step) / 2, gain)
+    gain = jnp.where(lost, stray - matmul(point.gradient + trial.gradient, step) / 2, gain)
     return jnp.where(trial.finite & (predicted > 0), gain / predicted, -1)

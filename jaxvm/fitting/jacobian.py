@@ -1,22 +1,51 @@
-"""The derivatives of an array-valued function of the parameters."""
+"""Jacobians and Hessians of traced functions, in a form that may pass through `jax.jit`."""
 
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 
-from jaxvm.core.program import equations, trace
+from jaxvm.core.program import Program, equations, trace
+from jaxvm.core.pytrees import PyTree, Record, static
+
+Operation = Callable[..., PyTree]
 
 
-def value_and_slopes(
-    function: Callable[[jax.Array], jax.Array], x: jax.Array
-) -> tuple[jax.Array, jax.Array]:
-    """`function(x)`, and its derivative in each entry of the vector x along a new first axis."""
-    program = trace(function, x)
+class Deferred(Record):
+    """`operation(program, ...)`, as a pytree."""
+
+    program: Program
+    operation: Operation = static()
+
+    def __call__(self, *arguments: PyTree) -> PyTree:
+        return self.operation(self.program, *arguments)
+
+
+def derive(operation: Operation, program: Program, *examples: PyTree) -> Deferred | Program:
+    """An operation that differentiates a program, as a function of its other arguments.
+
+    Custom rules are no part of a program's identity, so they must be traced now. Without them the
+    work can wait until `jax.jit` compiles, which spares a repeated fit most of its time.
+    """
+    if _holds(program, "custom_jvp_call", "custom_vjp_call"):
+        return trace(Deferred(program, operation), *examples)
+    return Deferred(program, operation)
+
+
+def _holds(program: Program, *primitives: str) -> bool:
+    return any(each.primitive.name in primitives for each in equations(program.code.jaxpr))
+
+
+def value_and_slopes(program: Program, x: jax.Array, *rest: PyTree) -> tuple[jax.Array, jax.Array]:
+    """`program(x, *rest)`, and its derivative in each entry of the vector x along a first axis."""
+
+    def function(x: jax.Array) -> jax.Array:
+        return program(x, *rest)
+
     # There are few parameters, which suits forward mode; but a custom_vjp has none.
-    if any(each.primitive.name == "custom_vjp_call" for each in equations(program.code.jaxpr)):
-        return program(x), _by_reverse_mode(program, x)
-    along = jax.vmap(lambda step: jax.jvp(program, (x,), (step,)), out_axes=(None, 0))
+    if _holds(program, "custom_vjp_call"):
+        return function(x), _by_reverse_mode(function, x)
+    along = jax.vmap(lambda step: jax.jvp(function, (x,), (step,)), out_axes=(None, 0))
     return along(jnp.eye(x.size, dtype=x.dtype))
 
 

@@ -9,7 +9,7 @@ import functools
 import jax
 import jax.numpy as jnp
 
-from jaxvm.core.pytrees import Record, select
+from jaxvm.core.pytrees import Record, repeat, select
 from jaxvm.fitting.covariance import correlations, standard_deviations
 from jaxvm.fitting.problems import Problem
 
@@ -181,7 +181,7 @@ def _crossing(
         count=jnp.int32(0),
         done=still | ~minimum.success,
     )
-    t = jax.lax.while_loop(lambda search: ~search.done, refine, first).t
+    t = repeat(lambda search: ~search.done, refine, first).t
     end = jnp.where(jnp.isinf(t) & jnp.isinf(limit), t * ray, along(jnp.minimum(t, 2 * limit)))
     return jnp.where(minimum.success & ~jnp.isnan(t), end, jnp.nan)
 

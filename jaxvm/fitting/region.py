@@ -5,7 +5,7 @@ import jax.numpy as jnp
 
 from jaxvm.core.bounds import Box, pin
 from jaxvm.core.constraints import Constraints, Plane, is_satisfied, matmul
-from jaxvm.core.pytrees import Record
+from jaxvm.core.pytrees import Record, repeat
 from jaxvm.drivers.implicit.subspace import Subspace
 
 
@@ -87,7 +87,7 @@ class Region(Record):
             held = jnp.where(cut, held | box.blocks(x, step), box.blocks(x, plane.nearest(x) - x))
             return x, held, count + 1
 
-        return jax.lax.while_loop(
+        return repeat(
             lambda carry: ~self.satisfies(carry[0]) & (carry[2] < 20 + 10 * x.size),
             approach,
             (x, jnp.zeros(x.shape, bool), jnp.int32(0)),
@@ -110,7 +110,7 @@ class Region(Record):
             return still, jnp.any(still) & jnp.any(still != held)
 
         touching = self.on_bound(x)
-        return jax.lax.while_loop(lambda c: c[1], release, (touching, jnp.any(touching)))[0]
+        return repeat(lambda c: c[1], release, (touching, jnp.any(touching)))[0]
 
     def room(self, x: jax.Array, step: jax.Array) -> jax.Array:
         """For each variable, the multiple of its step that brings it to a bound."""

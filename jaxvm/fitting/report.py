@@ -47,7 +47,7 @@ _FLAWS = {
     ),
     Flaw.BAD_ERRORDEF: "errordef is not a positive number.",
     Flaw.UNCONFIRMED: (
-        "Random steps did not confirm the learned metric: fun did not rise as predicted, or did "
+        "Random steps did not confirm the learned metric: fun did not curve as predicted, or did "
         'not lead back to the same point. covariance="hessian" may name the cause.'
     ),
 }

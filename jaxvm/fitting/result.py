@@ -9,18 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxvm.core.checks import Number, as_size, check_number
-from jaxvm.core.constraints import matmul
-from jaxvm.core.layout import Layout, as_parameters
 from jaxvm.core.pytrees import PyTree, is_traced
 from jaxvm.core.result import Result
 from jaxvm.drivers.stuff import Stuffing
 from jaxvm.fitting import plots, profiles
 from jaxvm.fitting.covariance import Curvature, correlations
 from jaxvm.fitting.derivatives import not_differentiable
-from jaxvm.fitting.jacobian import value_and_slopes
 from jaxvm.fitting.names import index_of, names_of
 from jaxvm.fitting.problems import Problem
 from jaxvm.fitting.profiles import Minimum
+from jaxvm.fitting.propagation import propagate
 from jaxvm.fitting.report import report, summarize
 from jaxvm.fitting.stuff import take_steps
 
@@ -109,7 +107,7 @@ class Fit(Result):
         """
         if not callable(function):
             raise TypeError(f"propagate needs a function of the parameters, but got {function!r}.")
-        return self._each(lambda fit: _propagate(fit, function))
+        return self._each(lambda fit: propagate(function, fit.x, fit.covariance))
 
     def profile(
         self, name: Name, values: Any = None, *, sigmas: Number = 2.5, points: int = 31
@@ -266,25 +264,3 @@ class Fit(Result):
         return (
             -jax.scipy.special.ndtri(outside / 2) if count == 1 else jnp.sqrt(-2 * jnp.log(outside))
         )
-
-
-def _propagate(fit: Fit, function: Callable[[PyTree], PyTree]) -> tuple[PyTree, jax.Array]:
-    layout, value = fit._problem.layout, as_parameters(function(fit.x), "function(x)")
-    output = Layout.of(value, flat=True)
-    _, slopes = value_and_slopes(
-        lambda x: output.pack(function(layout.unpack(x))).astype(x.dtype), fit._flat
-    )
-    covariance = _transform(fit.covariance, slopes)
-    return value, covariance[0, 0] if getattr(
-        value, "shape", None
-    ) == () and output.size == 1 else covariance
-
-
-@jax.jit
-def _transform(covariance: jax.Array, slopes: jax.Array) -> jax.Array:
-    """JCJᵀ. An unknown variance spoils only the outputs that depend on that parameter."""
-    variances = jnp.diag(covariance)[:, None]
-    slopes = jnp.where(variances == 0, 0, slopes)
-    spoiled = jnp.any(~jnp.isfinite(variances) & (slopes != 0), axis=0)
-    matrix = matmul(slopes.T, matmul(jnp.where(jnp.isfinite(covariance), covariance, 0), slopes))
-    return jnp.where(spoiled | spoiled[:, None], jnp.nan, (matrix + matrix.T) / 2)

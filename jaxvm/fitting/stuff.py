@@ -5,16 +5,17 @@ import functools
 import jax
 import jax.numpy as jnp
 
-from jaxvm.core.constraints import Plane
+from jaxvm.core.constraints import Plane, matmul
 from jaxvm.core.program import trace
 from jaxvm.core.pytrees import PyTree
 from jaxvm.core.result import Result
 from jaxvm.drivers.stuff import DEFAULT_SOLVER, Minimum, Stuffing, run_stuff
-from jaxvm.fitting.covariance import Assessment, Flaw, assess, first_flaw, from_metric, held_at
+from jaxvm.fitting.covariance import Assessment, Curvature, Flaw, assess, first_flaw, held_at
+from jaxvm.fitting.decompositions import eigen
 from jaxvm.fitting.problems import Problem
 
-# The share by which a rise may miss its expected size. An error misses by half as much.
-CONFIRMATION = 0.05
+# The share by which a measured curvature may miss the metric's. An error misses by half as much.
+CONFIRMATION = 0.02
 
 
 @functools.partial(jax.jit, static_argnames=("k", "learn"))
@@ -50,25 +51,55 @@ def take_steps(
 
 @jax.jit
 def assess_metric(problem: Problem, result: Result, errordef: jax.Array) -> Assessment:
-    """The errors from the solver's metric, in three rounds of Stuff.
+    """The errors from the solver's metric.
 
-    Steps of one error must lead back to the minimum. Short steps, over which fun is quadratic, then
-    teach the metric, and more of them confirm it.
+    Random steps of one error teach it the directions that the solve left out, and must all lead
+    back to the minimum. What is learned on the way back is an average over the path, so the
+    gradient's changes over short steps then correct the metric, and confirm it.
     """
-    layout, answer = problem.layout, (result.x, result.fun)
+    layout, x = problem.layout, problem.layout.pack(result.x)
+    region = held_at(problem.region, x)
+    answer, key = (result.x, result.fun), jax.random.key(0)
+    found = take_steps(problem, answer, result.hess_inv, errordef, key, max(x.size, 3), True)
+
+    sizes = jnp.sqrt(2 * jnp.diag(found.hess_inv))
+    scale = 1 / jnp.where(sizes > 0, sizes, 1)
+    values, vectors = eigen(2 * found.hess_inv * scale * scale[:, None])
+    # The forbidden directions are those with the least eigenvalues.
+    free = jnp.argsort(jnp.argsort(-values)).astype(jnp.int32) < region.freedom(x)
+    axes = region.steps(x, scale).tangent(vectors.T) / scale
+    axes = jnp.where(free[:, None], jnp.sqrt(abs(values))[:, None] * axes, 0)
+
+    def correct(axes: jax.Array, _: None) -> tuple[jax.Array, jax.Array]:
+        form = _measure(problem, x, axes, errordef) + jnp.diag(~free).astype(x.dtype)
+        values, vectors = eigen((form + form.T) / 2)
+        inverse_root = matmul(vectors / jnp.sqrt(values), vectors.T)
+        miss = jnp.max(abs(form - jnp.eye(x.size, dtype=x.dtype)))
+        return jnp.where(free[:, None], matmul(inverse_root, axes), 0), miss
+
+    axes, misses = jax.lax.scan(correct, axes, length=3)
+    confirmed = (found.success & (misses[-1] <= CONFIRMATION)) | ~jnp.any(free)
+    flaw = first_flaw((~confirmed, Flaw.UNCONFIRMED))
+    curvature = Curvature(axes.T, scale, jnp.zeros(x.shape, bool), flaw)
     noise = 8 * layout.eps * abs(result.fun)
-    small = jnp.clip(100 * noise, 1e-4 * errordef, errordef)
-
-    def one_round(
-        hess_inv: jax.Array, plan: tuple[jax.Array, jax.Array]
-    ) -> tuple[jax.Array, tuple]:
-        found = take_steps(problem, answer, hess_inv, *plan, k=max(layout.size, 3), learn=True)
-        return found.hess_inv, (found.success, found.rises / plan[0])
-
-    plans = jnp.stack([errordef, small, small]), jax.random.split(jax.random.key(0), 3)
-    hess_inv, (returned, rises) = jax.lax.scan(one_round, result.hess_inv, plans)
-    confirmed = jnp.all(returned) & jnp.all(abs(rises[-1] - 1) <= CONFIRMATION)
-    # With nothing left to vary, there are no steps to take.
-    confirmed |= jnp.all(hess_inv == 0)
-    curvature = from_metric(hess_inv).replace(flaw=first_flaw((~confirmed, Flaw.UNCONFIRMED)))
     return assess(curvature, layout.pack_gradient(result.jac), result.success, errordef, noise)
+
+
+def _measure(problem: Problem, x: jax.Array, axes: jax.Array, errordef: jax.Array) -> jax.Array:
+    """WᵀHW / 2, from the gradient on both sides of x along each row of Wᵀ."""
+    eps, moving = problem.layout.eps, jnp.any(axes != 0, axis=0)
+    # A small share of an error, unless the rounding of x would blur that.
+    grain = eps * jnp.max(jnp.where(moving, abs(x) / jnp.linalg.norm(axes, axis=0), 0))
+    length = jnp.maximum(eps**0.25 * jnp.sqrt(errordef), 1000 * grain)
+
+    def slopes(step: jax.Array) -> jax.Array:
+        gradient = problem.value_and_grad(problem.region.advance(x, step)[0])[1]
+        return matmul(axes, jnp.where(moving, gradient, 0))
+
+    def row(axis: jax.Array) -> jax.Array:
+        room = jnp.minimum(problem.region.room(x, axis), problem.region.room(x, -axis))
+        t = jnp.minimum(length, jnp.min(room))
+        ahead, behind = jax.lax.map(slopes, jnp.stack([t * axis, -t * axis]))
+        return (ahead - behind) / (4 * t)
+
+    return jax.lax.map(row, axes)
