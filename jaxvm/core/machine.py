@@ -44,7 +44,7 @@ def start(solver: Method, layout: Layout, x: Vector, box: Box | None) -> State:
         box=box,
         method=setup.method,
         progress=progress.fresh_progress(layout.dtype),
-        probe=probe.fresh_probe(nan, jnp.bool(False)),
+        probe=probe.fresh_probe(nan, jnp.bool(False), jnp.bool(False)),
         phase=jnp.int32(STARTING),
         status=status,
         nit=jnp.int32(0),
@@ -57,7 +57,7 @@ def start(solver: Method, layout: Layout, x: Vector, box: Box | None) -> State:
 def advance(solver: Method, state: State, x: Vector, f: jax.Array, g: Vector) -> State:
     """Take in one evaluation. The state must not be done."""
     point = solver._evaluated(state, x, f, g)
-    state = state.replace(nfev=state.nfev + 1, progress=progress.note_value(state.progress, f))
+    state = state.replace(nfev=state.nfev + 1, progress=progress.note_value(state.progress, f, point.finite))
 
     no = jnp.bool(False)
     method, report = when(
@@ -229,9 +229,10 @@ def _weigh_probe(solver: Method, state: State, point: Point) -> State:
 
 def _look_around(solver: Method, state: State, pausing: jax.Array, settled: jax.Array) -> State:
     """Ask for the first probe, or the next."""
+    cornered = ~settled & (state.progress.finite_streak < progress.CORNERED)
     state = state.replace(
         phase=jnp.int32(PROBING),
-        probe=select(pausing, probe.fresh_probe(state.best.f, settled), state.probe),
+        probe=select(pausing, probe.fresh_probe(state.best.f, settled, cornered), state.probe),
     )
     nearby = probe.probe_point(state, functools.partial(solver._tangent, state))
     return state.replace(trial=_admissible(state, nearby))

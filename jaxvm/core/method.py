@@ -42,7 +42,8 @@ class Method(abc.ABC):
     """The hooks that `jaxvm.core.machine` calls.
 
     Each is a pure function of the state, and returns a new `state.method`: a record of the
-    method's own, which has `inverse_hessian(state)`. Counting, limits, the best point, restarts
+    method's own, which has `inverse_hessian(state)` and
+    `inverse_curvatures()`, a rough diagonal of it. Counting, limits, the best point, restarts
     and the final status are the machine's business.
     """
 

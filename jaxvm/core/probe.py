@@ -22,8 +22,8 @@ from jaxvm.core.status import Status, first_status
 from jaxvm.core.vectors import Vector
 
 RUNGS = 5
-# A component of the gradient this many times its own change has not been minimized over.
-NEGLECTED = 30
+# A variable is balanced if its gradient is at most this fraction of the gradient's change.
+BALANCED = 0.1
 
 Projection = Callable[[Vector], Vector]
 
@@ -39,11 +39,12 @@ class Finding(Record):
     length: jax.Array  # δ·δ
 
 
-def fresh_probe(lowest_f: jax.Array, settled: jax.Array) -> Probe:
+def fresh_probe(lowest_f: jax.Array, settled: jax.Array, cornered: jax.Array) -> Probe:
     no, zero = jnp.bool(False), jnp.zeros_like(lowest_f)
     return Probe(
         rung=jnp.int32(0),
         settled=settled,
+        cornered=cornered,
         lowest_f=lowest_f,
         balanced=no,
         turned=no,
@@ -59,21 +60,24 @@ def _free_gradient(state: State, tangent: Projection) -> Vector:
     return tangent(g if state.box is None else state.box.free_gradient(x, g))
 
 
-def _widths(state: State) -> tuple[jax.Array, jax.Array]:
-    """This rung's width relative to a variable, and its least absolute width."""
+def _height(state: State) -> jax.Array:
+    """How far up the ladder the present rung is, from 0 to 1."""
+    return state.probe.rung.astype(state.layout.dtype) / (RUNGS - 1)
+
+
+def _width(state: State) -> jax.Array:
+    """The present rung's width, relative to the size of each variable."""
     narrowest, widest = state.layout.eps**0.6, state.layout.eps**0.25
-    height = state.probe.rung.astype(state.layout.dtype) / (RUNGS - 1)
-    relative = narrowest * (widest / narrowest) ** height
-    # The floor may have carried a tiny variable out of the objective's domain.
-    floor = jnp.where(state.probe.walled, 0, size_floor(state) ** (1 - height))
-    return relative, relative * floor
+    return narrowest * (widest / narrowest) ** _height(state)
 
 
 def probe_point(state: State, tangent: Projection) -> Vector:
     """Where to evaluate for the present rung."""
     x = state.current.x
-    relative, absolute = _widths(state)
-    width = vectors.maximum(relative * abs(x), absolute)
+    # The floor rises to 1, in case it was misjudged. It is dropped if it may have carried a tiny
+    # variable out of the objective's domain.
+    floor = vectors.where(state.probe.walled, 0, vectors.power(size_floor(state), 1 - _height(state)))
+    width = _width(state) * vectors.maximum(abs(x), floor)
     step = vectors.where(_free_gradient(state, tangent) > 0, -width, width)
     if state.box is not None:
         step = vectors.where(state.box.blocks(x, -state.current.g), 0, step)
@@ -91,9 +95,9 @@ def examine(state: State, point: Point, tangent: Projection) -> Finding:
     """Read the evaluation at `probe_point`."""
     probe = state.probe
     delta, g, y = _changes(state, point, tangent)
-    neglect = vectors.where(abs(g) > NEGLECTED * abs(y), g, 0)
-    slope, bend, length, neglected = vectors.measure(
-        [g * delta, y * delta, delta * delta], [neglect]
+    slope, bend, length, unturned, unbalanced = vectors.measure(
+        sums=[g * delta, y * delta, delta * delta, vectors.where(abs(g) > abs(y), g * delta, 0)],
+        peaks=[vectors.where(abs(g) > BALANCED * abs(y), g, 0)],
     )
     first = probe.rung == 0
 
@@ -101,6 +105,8 @@ def examine(state: State, point: Point, tangent: Projection) -> Finding:
     ratio = jnp.where(slope == 0, 0, abs(slope) / jnp.where(bend > 0, bend, 0))
     ratio = jnp.where(point.finite, ratio, jnp.inf)
     level = (ratio <= 1e-3) | ((ratio <= 1 / 8) & (ratio <= probe.ratio / 2))
+    # One stiff variable's bend must not hide the others' slope.
+    level &= abs(unturned) <= abs(slope) / 2
 
     # If the slope changes monotonically, the change in f lies between the slopes at the two ends.
     # An excess that does not grow with the width is noise.
@@ -109,7 +115,7 @@ def examine(state: State, point: Point, tangent: Projection) -> Finding:
     rounding = state.progress.rounding * abs(state.current.f)
     contradicted = (excess > rounding + 0.1 * abs(slope)) & (excess >= 2 * probe.excess)
 
-    balanced = point.finite & (ratio <= NEGLECTED) & (neglected == 0)
+    balanced = point.finite & (ratio <= 1) & (unbalanced == 0)
     return Finding(
         probe=probe.replace(
             rung=probe.rung + 1,
@@ -120,7 +126,7 @@ def examine(state: State, point: Point, tangent: Projection) -> Finding:
             excess=excess,
             contradictions=jnp.where(contradicted, probe.contradictions + 1, 0),
         ),
-        minimum=level & ~contradicted,
+        minimum=level & ~contradicted & ~probe.cornered,
         scatter=jnp.maximum(jnp.where(first, 4 * excess, 0), state.progress.scatter),
         slope=slope,
         bend=bend,
@@ -131,14 +137,15 @@ def examine(state: State, point: Point, tangent: Projection) -> Finding:
 def estimate_diagonal(state: State, point: Point, finding: Finding, tangent: Projection) -> Vector:
     """A diagonal inverse Hessian from a probe, to start again with.
 
-    δ/y serves where the gradient responded. A neglected variable's curvature is too slight to have
-    shown, so it is given the step that would gain as much as moving all the others by 1%.
+    δ/y serves where the gradient turned. Elsewhere δ may have been far too narrow to show the
+    variable's own curvature. There the estimate is the bound y·δ / y², or less if that step would
+    gain more than is lost by moving all the variables by 1%.
     """
     delta, g, y = _changes(state, point, tangent)
-    stretch = 0.01 / _widths(state)[0]
+    stretch = 0.01 / _width(state)
     gain = (abs(finding.slope) + abs(finding.bend) * stretch) * stretch
-    neglected = abs(g) > NEGLECTED * abs(y)
-    diagonal = vectors.where(neglected, gain / abs(g) / abs(g), abs(delta / y))
+    bold = vectors.minimum(abs(finding.bend) / abs(y) / abs(y), gain / abs(g) / abs(g))
+    diagonal = vectors.where(abs(g) > abs(y), bold, abs(delta / y))
     usable = vectors.isfinite(diagonal) & (diagonal > 0)
     typical = abs(finding.length / finding.bend)
     return vectors.where(
@@ -151,6 +158,7 @@ def diagnose(state: State) -> jax.Array:
     return first_status(
         (state.progress.saw_minus_infinity, Status.UNBOUNDED),
         (state.probe.contradictions >= 2, Status.GRADIENT_MISMATCH),
+        (state.probe.cornered, Status.NONFINITE_NEARBY),
         (state.probe.turned, Status.NOT_SMOOTH),
         (state.probe.walled, Status.NONFINITE_NEARBY),
         (True, Status.NO_PROGRESS),

@@ -12,6 +12,8 @@ ROUNDING_UNITS = 8
 # Iterations without a record before a run counts as stuck. A long run is given a share more,
 # since on an ill-conditioned problem the gradient's records come far apart.
 PATIENCE, PATIENCE_SHARE = 20, 4
+# A method that sticks within this many evaluations of a NaN is stuck because of it.
+CORNERED = 6
 
 
 def fresh_progress(dtype: jax.typing.DTypeLike) -> Progress:
@@ -28,17 +30,19 @@ def fresh_progress(dtype: jax.typing.DTypeLike) -> Progress:
         scatter=zero,
         restarts=none,
         fruitless=none,
+        finite_streak=jnp.int32(CORNERED),
         saw_minus_infinity=jnp.bool(False),
     )
 
 
-def note_value(progress: Progress, f: jax.Array) -> Progress:
+def note_value(progress: Progress, f: jax.Array, finite: jax.Array) -> Progress:
     """Account for a value, as the objective gave it: it may be coarser than the solver's numbers."""
     dtype = progress.rounding.dtype
     eps = max(float(jnp.finfo(f.dtype).eps), float(jnp.finfo(dtype).eps))
     return progress.replace(
         rounding=jnp.asarray(ROUNDING_UNITS * eps, dtype),
         doubt=jnp.asarray(max(ROUNDING_UNITS * eps, eps**0.6), dtype),
+        finite_streak=jnp.where(finite, progress.finite_streak + 1, 0),
         saw_minus_infinity=progress.saw_minus_infinity | jnp.isneginf(f),
     )
 
@@ -75,13 +79,17 @@ def is_running_away(state: State) -> jax.Array:
     return state.progress.size > jnp.minimum(limit, float(numbers.max) * 1e-3)
 
 
-def size_floor(state: State) -> jax.Array:
+def size_floor(state: State) -> Vector:
     """The size ascribed to a variable that is nearly zero.
 
-    It is small beside the largest x seen. A distant start must not inflate it, hence the cap.
+    It is small beside the largest x seen, and beside the distance over which that variable alone
+    would account for the whole fall in f. A distant start must not inflate it, hence the cap.
     """
-    size = state.progress.size
-    return 1e-3 * jnp.where(size > 0, jnp.minimum(size, 1), 1)
+    progress = state.progress
+    size = jnp.where(progress.size > 0, jnp.minimum(progress.size, 1), 1)
+    fall = jnp.maximum(progress.first_f - state.current.f, state.noise)
+    reach = vectors.sqrt(state.method.inverse_curvatures() * fall)
+    return 1e-3 * vectors.where((reach > 0) & (reach < size), reach, size)
 
 
 def relative_step(state: State, step: Vector) -> Vector:

@@ -154,6 +154,20 @@ class Solver(Method):
         return f"{type(self).__name__}({', '.join(f'{k}={v!r}' for k, v in shown.items())})"
 
 
+def check_solver(solver: Any) -> None:
+    """Require a solver that needs nothing from its driver but values and gradients."""
+    if not isinstance(solver, Solver):
+        is_class = isinstance(solver, type) and issubclass(solver, Solver)
+        example = solver.__name__ if is_class else "LBFGS"
+        raise TypeError(f"solver must be a solver, such as jaxvm.{example}(), but is {solver!r}.")
+    diagonal = getattr(solver, "diagonal", None)
+    if isinstance(diagonal, str) and diagonal == "ask":
+        raise ValueError(
+            'solver has diagonal="ask", which only a loop of ask, tell and tell_diagonal can '
+            "answer. Here, give the diagonal as a pytree or as a function of x."
+        )
+
+
 def summarize(state: State) -> Result:
     """The result's own fields, without the state."""
     point, layout = machine.answer(state), state.layout

@@ -43,6 +43,7 @@ class Progress(Record):
     scatter: jax.Array  # the absolute error in f that a probe has seen
     restarts: jax.Array
     fruitless: jax.Array  # restarts since either record
+    finite_streak: jax.Array  # evaluations since the last that was not finite
     saw_minus_infinity: jax.Array
 
 
@@ -51,6 +52,7 @@ class Probe(Record):
 
     rung: jax.Array
     settled: jax.Array  # the method came to rest by itself, and was not stuck
+    cornered: jax.Array  # it was stuck among values that are not finite
     lowest_f: jax.Array  # the lowest value known when it did
     balanced: jax.Array  # on the first rung, every component of the gradient was small
     turned: jax.Array  # on some early rung, the slope changed sign

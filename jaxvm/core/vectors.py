@@ -60,6 +60,8 @@ equal = _forward(jnp.equal)
 maximum = _forward(jnp.maximum)
 minimum = _forward(jnp.minimum)
 isfinite = _forward(jnp.isfinite)
+sqrt = _forward(jnp.sqrt)
+power = _forward(jnp.power)
 full_like = _forward(jnp.full_like)
 
 

@@ -11,7 +11,7 @@ from jaxvm.core.layout import Layout, as_parameters
 from jaxvm.core.pytrees import PyTree
 from jaxvm.core.result import Result
 from jaxvm.core.sharding import varied, varying_axes
-from jaxvm.core.solver import Solver
+from jaxvm.core.solver import Solver, check_solver
 from jaxvm.core.state import State
 from jaxvm.drivers.implicit.options import DEFAULT_DERIVATIVE, Implicit, check_derivative
 from jaxvm.drivers.implicit.rule import Conditions, with_derivatives
@@ -41,6 +41,33 @@ def minimize(
     derivative: Implicit = DEFAULT_DERIVATIVE,
     batching: Batching = "auto",
 ) -> Result:
+    """Minimize a smooth function of any pytree. It works under `jit`, `vmap` and `grad`.
+
+    A solve that fails does not raise: it returns its best point, with a status that says why.
+
+    Args:
+        fun: `fun(x, *args)` returns a real scalar. It is traced once for each call.
+        x0: The start: arrays or numbers, real or complex, in any pytree. Integers become floats.
+        args: More arguments for `fun`. Arrays and floats are traced; the rest are passed as is.
+        solver: The method, with its tolerances and limits.
+        bounds: `(lower, upper)`, each `None`, a scalar, or a pytree or prefix like `x0`.
+        has_aux: Whether `fun` returns `(value, aux)`. `aux` is evaluated once more at the answer.
+        monitor: A `Monitor` or `ProgressBar`, to report while the solve runs.
+        history: Whether to record each iteration in `result.history`, or how many to record.
+        state: An earlier `result.state`, to go on from. `x0` then gives only the shapes.
+        derivative: How derivatives of the answer are found; see `Implicit`.
+        batching: Under `vmap`, whether the lanes run one after another ("sequential") or together
+            ("vectorized"). "auto" chooses by the device and the work.
+
+    >>> import jax.numpy as jnp, jaxvm
+    >>> def misfit(line, t, y):
+    ...     return jnp.sum((line["slope"] * t + line["offset"] - y) ** 2)
+    >>> t = jnp.arange(5.0)
+    >>> result = jaxvm.minimize(misfit, {"slope": 0, "offset": 0}, (t, 2 * t + 1))
+    >>> print(result.success, f"{result.x['slope']:.3f}")
+    True 2.000
+    """
+    check_solver(solver)
     check_batching(batching)
     check_derivative(derivative)
     x0 = as_parameters(x0)

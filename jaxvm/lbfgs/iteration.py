@@ -42,6 +42,9 @@ class Iteration(Record):
             bad_index=jnp.int32(-1),
         )
 
+    def inverse_curvatures(self) -> Vector:
+        return self.h0
+
     def inverse_hessian(self, state: State) -> InverseHessian:
         fixed = None
         if state.box is not None and jax.tree.leaves(state.box.lower)[0].ndim > state.nit.ndim:
@@ -68,6 +71,15 @@ def descent_direction(state: State, method: Iteration) -> tuple[Vector, jax.Arra
     return direction, vectors.dot(g, direction)
 
 
+def end_stiffening(fall: jax.Array, sg: jax.Array, sy: jax.Array, doubt: jax.Array) -> jax.Array:
+    """The curvature toward the end of a step, as a multiple of s·y, which is its mean.
+
+    This is Yuan's (IMA J. Numer. Anal. 11, 1991): the model matches the old value of f in place of
+    the old slope. `sg` is s·g at the new point. On a quadratic the result is 1.
+    """
+    return jnp.where(sy > 10 * doubt, jnp.clip(2 * (fall + sg) / sy, 0.1, 10), 1)
+
+
 def learn(state: State, method: Iteration, point: Point, scaling: str) -> Iteration:
     """Account for the step to `point`, whose pair is stored if its curvature is positive."""
     g = point.g if state.box is None else state.box.free_gradient(point.x, point.g)
@@ -81,13 +93,14 @@ def learn(state: State, method: Iteration, point: Point, scaling: str) -> Iterat
     def store(method: Iteration) -> Iteration:
         # Formed again, s and y go straight into their slots and need no vectors of their own.
         s, y = secant_pair(state, point)
-        h0 = method.h0
+        h0, stiffening = method.h0, None
         if scaling == "diagonal":
             h0 = diagonal_scaling(h0, s, y, curvature)
+            stiffening = end_stiffening(state.current.f - point.f, sg, curvature.sy, state.doubt)
         elif scaling == "scalar":
             h0 = scalar_scaling(h0, y, curvature.sy, curvature.yhy)
         return method.replace(
-            memory=method.memory.add(s, y, curvature.sy, overlaps),
+            memory=method.memory.add(s, y, curvature.sy, overlaps, stiffening),
             along=jax.lax.dynamic_update_index_in_dim(method.along, sg, method.memory.slot, 0),
             h0=h0,
         )

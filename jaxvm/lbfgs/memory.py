@@ -30,7 +30,7 @@ class Memory(Record):
 
     s: Vector  # one row for each slot
     y: Vector
-    sy: jax.Array  # diag(R), or 1/ρ
+    sy: jax.Array  # diag(R), or 1/ρ, over each pair's stiffening
     r_inverse: jax.Array
     stored: jax.Array  # how many pairs have been added since the memory was empty
 
@@ -59,9 +59,17 @@ class Memory(Record):
         return _project(self.s, vector)
 
     def add(
-        self, s: Vector, y: Vector, sy: jax.Array, overlaps: jax.Array | None = None
+        self,
+        s: Vector,
+        y: Vector,
+        sy: jax.Array,
+        overlaps: jax.Array | None = None,
+        stiffening: jax.Array | None = None,
     ) -> "Memory":
-        """Put a pair with s·y > 0 in the place of the oldest. `overlaps` is Sᵀy, if known."""
+        """Put a pair with s·y > 0 in the place of the oldest, so that Hy = s / stiffening.
+
+        `overlaps` is Sᵀy, if that is known.
+        """
         slot = self.slot
         steps, changes = _write(self.s, s, slot), _write(self.y, y, slot)
         overlaps = _project(steps, y) if overlaps is None else overlaps
@@ -71,7 +79,7 @@ class Memory(Record):
         return Memory(
             s=steps,
             y=changes,
-            sy=_write(self.sy, sy, slot),
+            sy=_write(self.sy, sy if stiffening is None else sy / stiffening, slot),
             r_inverse=_write(kept, column, slot, axis=1),
             stored=self.stored + 1,
         )

@@ -26,29 +26,37 @@ class Curvature(Record):
         return (self.sy > jnp.finfo(self.sy.dtype).tiny) & (self.sy < jnp.inf)
 
 
-def scalar_scaling(h0: Vector, y: Vector, sy: jax.Array, yhy: jax.Array | None = None) -> Vector:
+def scalar_scaling(h0: Vector, y: Vector, sy: jax.Array, yhy: jax.Array) -> Vector:
     """(s·y / y·y) I, as in VA35, given that the old H0 is also a multiple of I."""
-    factor = sy / (vectors.dot(h0 * y, y) if yhy is None else yhy)
+    factor = sy / yhy
     return h0 * jnp.where((factor > 0) & (factor < jnp.inf), factor, 1)
 
 
-def diagonal_scaling(h0: Vector, s: Vector, y: Vector, curvature: Curvature | jax.Array) -> Vector:
+def diagonal_scaling(h0: Vector, s: Vector, y: Vector, curvature: Curvature) -> Vector:
     """Gilbert and Lemaréchal's update (Math. Programming 45, 1989).
 
-    D is scaled so that y·Dy = s·y. Then D⁻¹ becomes the diagonal of its own BFGS update:
+    D is scaled so that y·Dy = s·y, and D⁻¹ becomes the diagonal of its own BFGS update:
 
         1/Dᵢ ← 1/Dᵢ + yᵢ²/(s·y) − (sᵢ/Dᵢ)² / Σⱼ sⱼ²/Dⱼ
 
     The two corrections are written as each variable's share of a sum, which cannot overflow.
     """
-    if not isinstance(curvature, Curvature):
-        curvature = Curvature(*vectors.measure(Curvature.terms(h0, s, y)))
     gained, lost = h0 * y * y * (1 / curvature.yhy), s * (1 / curvature.sbs) * s
     # This is Dᵢ² over Dᵢ (1 + gained) − lost, with one division. Rounding can take the divisor to
     # zero where one variable has all of s and none of y.
     divisor = vectors.maximum(h0 * (1 + gained) - lost, jnp.finfo(curvature.sy.dtype).eps * h0)
-    updated = h0 / divisor * h0 * (curvature.sy / curvature.yhy)
+    updated = h0 / divisor * h0 * _factor(curvature)
     return vectors.where((updated > 0) & (updated < jnp.inf), updated, h0)
+
+
+def _factor(curvature: Curvature) -> jax.Array:
+    """s·y / y·Dy, moved an eighth of the way toward s·D⁻¹s / s·y, on a logarithmic scale.
+
+    Those are the least and the greatest factor that the pair supports. The least favours the stiff
+    directions, and makes every step too short in the soft ones.
+    """
+    least, greatest = curvature.sy / curvature.yhy, curvature.sbs / curvature.sy
+    return least * jnp.sqrt(jnp.sqrt(jnp.sqrt(jnp.minimum(greatest / least, 1e4))))
 
 
 def first_bad_index(layout: Layout, diagonal: Vector) -> jax.Array:

@@ -13,7 +13,7 @@ from jaxvm.core.checks import check_objective_value
 from jaxvm.core.layout import Layout, as_parameters
 from jaxvm.core.pytrees import PyTree, select, when
 from jaxvm.core.result import Result
-from jaxvm.core.solver import Solver, summarize
+from jaxvm.core.solver import Solver, check_solver, summarize
 from jaxvm.core.state import State
 from jaxvm.core.status import Status, has, is_success
 from jaxvm.optax.containers import Pattern, is_empty, require, unwrapped
@@ -48,13 +48,7 @@ def from_solver(solver: Solver) -> optax.GradientTransformationExtraArgs:
     >>> print(params.round(3), jaxvm.optax.result(state).success)
     [2. 2. 2.] True
     """
-    _check_solver(solver)
-    diagonal = getattr(solver, "diagonal", None)
-    if isinstance(diagonal, str) and diagonal == "ask":
-        raise ValueError(
-            'solver has diagonal="ask", but an update cannot supply one. Give the diagonal as a '
-            "function of the parameters."
-        )
+    check_solver(solver)
     pattern_for = functools.cache(functools.partial(_pattern, solver))
 
     def init(params: PyTree) -> SolverState:
@@ -117,7 +111,7 @@ def result(state: optax.OptState, solver: Solver | None = None) -> Result:
     status, nit, nfev = (unwrapped(own.machine[name]) for name in ("status", "nit", "nfev"))
     inner = None
     if solver is not None:
-        _check_solver(solver)
+        check_solver(solver)
         one_run = jax.tree.map(
             lambda leaf: jax.ShapeDtypeStruct(leaf.shape[status.ndim :], leaf.dtype),
             own.best_params,
@@ -135,11 +129,6 @@ def result(state: optax.OptState, solver: Solver | None = None) -> Result:
         history=None,
         state=inner,
     )
-
-
-def _check_solver(solver: Any) -> None:
-    if not isinstance(solver, Solver):
-        raise TypeError(f"solver must be a solver, such as jaxvm.LBFGS(), but is {solver!r}.")
 
 
 def _pattern(solver: Solver, layout: Layout) -> Pattern:

@@ -15,7 +15,7 @@ from jaxvm.core.program import Program, trace
 from jaxvm.core.pytrees import PyTree, is_traced
 from jaxvm.core.result import Result
 from jaxvm.core.sharding import replicated
-from jaxvm.core.solver import Solver
+from jaxvm.core.solver import Solver, check_solver
 from jaxvm.drivers.implicit.options import DEFAULT_DERIVATIVE, Implicit, check_derivative
 from jaxvm.drivers.implicit.rule import Conditions, with_derivatives
 from jaxvm.drivers.minimize import DEFAULT_SOLVER
@@ -144,8 +144,7 @@ def _mesh_of(starts: PyTree) -> Any:
 
 
 def _check_options(solver: Solver, mesh: Any, workers: int | None) -> None:
-    if not isinstance(solver, Solver):
-        raise TypeError(f"solver must be a solver, such as jaxvm.LBFGS(), but is {solver!r}.")
+    check_solver(solver)
     if mesh is not None and not isinstance(mesh, Mesh | AbstractMesh):
         raise TypeError(f"mesh must be a mesh, as from jax.make_mesh, but is {mesh!r}.")
     if mesh is not None and workers not in (None, 1):
