@@ -1,9 +1,20 @@
 """Objectives and helpers that many tests share."""
 
+import functools
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 import jaxvm
+
+SOLVERS = [
+    jaxvm.LBFGS(),
+    jaxvm.BFGS(),
+    jaxvm.SelfScaledBroyden(),
+    jaxvm.Davidon(),
+    jaxvm.DavidonRankOne(),
+]
 
 
 def rosenbrock(x):
@@ -27,3 +38,20 @@ def random_hessian(rng, n, condition):
 
 def status_of(result):
     return jaxvm.Status(int(result.status))
+
+
+@functools.cache
+def _evaluator(fun):
+    return jax.jit(jax.value_and_grad(fun))
+
+
+def drive(solver, fun, x0, bounds=None):
+    """Solve through ask and tell. Returns the result, and every point and value on the way."""
+    evaluate = _evaluator(fun)
+    state, points, values = solver.init(x0, bounds=bounds), [], []
+    while not state.done:
+        points.append(solver.ask(state))
+        value, grad = evaluate(points[-1])
+        values.append(value)
+        state = solver.tell(state, value, grad)
+    return solver.result(state), np.array(points), np.array(values)

@@ -1,0 +1,52 @@
+"""The default solver on real data, and its use of memory."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import sklearn.datasets
+import sklearn.linear_model
+
+import jaxvm
+from tests.problems import rosenbrock, rosenbrock_start
+
+
+def logistic_loss(w, features, signs):
+    return jnp.mean(jax.nn.softplus(-signs * (features @ w))) + 5e-4 * (w @ w)
+
+
+def test_unscaled_logistic_regression_agrees_with_newtons_method(dtype):
+    measurements, labels = sklearn.datasets.load_breast_cancer(return_X_y=True)
+    features = np.column_stack([measurements, np.ones(len(labels))])
+    newton = sklearn.linear_model.LogisticRegression(
+        C=1e3 / len(labels), fit_intercept=False, solver="newton-cholesky", tol=1e-12
+    ).fit(features, labels)
+    data = features.astype(dtype), (2 * labels - 1).astype(dtype)
+    result = jax.jit(lambda *data: jaxvm.minimize(logistic_loss, jnp.zeros(31), data))(*data)
+    assert result.success and result.nfev < 3000
+    np.testing.assert_allclose(result.x, newton.coef_[0], atol=3e-2 if dtype == np.float32 else 1e-6)
+
+
+@pytest.mark.parametrize("settings", [{"diagonal": "scalar"}, {"memory": 1}, {"curvature": 0.1}])
+def test_other_settings_reach_the_tolerance(settings):
+    solver = jaxvm.LBFGS(gtol=1e-9, **settings)
+    result = jaxvm.minimize(rosenbrock, rosenbrock_start(4), solver=solver)
+    assert result.status == jaxvm.Status.CONVERGED and abs(result.jac).max() <= 1e-9
+    np.testing.assert_allclose(result.x, 1, atol=1e-8)
+
+
+def test_a_large_solve_is_accurate_in_float32():
+    centre = np.random.default_rng(0).normal(size=200_000).astype(np.float32)
+    weights = np.geomspace(1, 100, centre.size, dtype=np.float32)
+    result = jaxvm.minimize(lambda x: jnp.sum(weights * (x - centre) ** 2), 0 * centre)
+    assert result.success and result.nfev < 200
+    np.testing.assert_allclose(result.x, centre, atol=1e-5)
+
+
+@pytest.mark.parametrize(("keep", "vectors"), [(lambda r: r.x, 28), (lambda r: r, 32)])
+def test_the_history_is_held_once(keep, vectors):
+    x = jax.ShapeDtypeStruct((10**6,), np.float64)
+    solve = jax.jit(lambda x0, w: keep(jaxvm.minimize(lambda x: jnp.sum(w * x**2), x0)))
+    memory = solve.lower(x, x).compile().memory_analysis()
+    beyond_x = (memory.temp_size_in_bytes + memory.output_size_in_bytes) / 8e6 - 1
+    assert beyond_x < vectors + 0.1
