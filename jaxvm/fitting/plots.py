@@ -136,7 +136,9 @@ def draw_triangle(fit: "Fit", free: list[int], x: np.ndarray, errors: np.ndarray
         )
     count = len(free)
     size = (max(2.4 * count, 4.8),) * 2
-    _, axes = _pyplot().subplots(count, count, figsize=size, squeeze=False, layout="constrained")
+    figure, axes = _pyplot().subplots(
+        count, count, figsize=size, squeeze=False, layout="constrained"
+    )
     for (row, column), ax in np.ndenumerate(axes):
         i, j = free[column], free[row]
         if column > row:
@@ -146,6 +148,8 @@ def draw_triangle(fit: "Fit", free: list[int], x: np.ndarray, errors: np.ndarray
             draw_profile(fit, i, x[i], errors[i], ax)
         else:
             draw_contours(fit, (i, j), x, ax)
-        if column or row > 1:
-            ax.get_legend().remove()
+        ax.get_legend().remove()
+    figure.legend(
+        handles=[handle for ax in axes[:2, 0] for handle in ax.get_legend_handles_labels()[0]]
+    )
     return axes
