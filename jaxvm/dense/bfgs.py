@@ -78,7 +78,7 @@ class BroydenFamily(DenseSolver):
     def _displacement(self, heading: Heading, search: Search) -> jax.Array:
         return search.step * heading.step
 
-    def _observe(self, state: State, point: Point) -> tuple[Iteration, Report]:
+    def _follow(self, state: State, point: Point) -> tuple[Iteration, Report]:
         method = state.method
         rules = more_thuente.Rules(jnp.asarray(self.curvature, point.f.dtype))
         search, report = path.judge(state, point, method.heading.step, method.search, rules)
@@ -91,7 +91,7 @@ class BroydenFamily(DenseSolver):
             lambda metric: self._update(state, metric, s, y, sy, length),
             method.metric,
         )
-        return Iteration(metric, method.heading, search, report.moved), report
+        return method.replace(metric=metric, search=search, needs_heading=report.moved), report
 
     def _update(
         self,

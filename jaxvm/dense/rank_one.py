@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxvm.core import progress, vectors
+from jaxvm.core import vectors
 from jaxvm.core.checks import Number, as_switch, as_tolerance, check_number
 from jaxvm.core.constraints import matmul
 from jaxvm.core.method import Report
@@ -130,9 +130,6 @@ class DavidonRankOne(DenseSolver):
             gain = vectors.dot(g, matmul(abs(metric.matrix), g))
         return (gain >= 0) & (gain <= jnp.asarray(self.eps, gain.dtype))
 
-    def _is_settled(self, state: State, heading: Heading) -> jax.Array:
-        return progress.is_negligible(state, heading.step, -abs(heading.slope))
-
     def _is_usable(self, method: Iteration) -> jax.Array:
         if self._is_unguarded(method.metric):
             return jnp.isfinite(method.heading.slope)
@@ -147,7 +144,7 @@ class DavidonRankOne(DenseSolver):
     def _displacement(self, heading: Heading, search: Stride) -> jax.Array:
         return search.step * heading.step
 
-    def _observe(self, state: State, point: Point) -> tuple[Iteration, Report]:
+    def _follow(self, state: State, point: Point) -> tuple[Iteration, Report]:
         metric, heading, stride = state.method.metric, state.method.heading, state.method.search
         unguarded = self._is_unguarded(metric)
         s, slope = stride.step * heading.step, stride.step * heading.slope
@@ -170,15 +167,18 @@ class DavidonRankOne(DenseSolver):
         parabolic = jnp.where(trusted, 1, jnp.clip(slope / (slope - rise) / 2, 1e-3, 0.5))
         backed_off = 0.5 ** jnp.minimum(1 + stride.refusals, 10).astype(slope.dtype)
         change = jnp.where(moved, 4, jnp.where(point.finite, parabolic, backed_off))
+        lost = (stride.step < 1) & jnp.all(point.x == state.current.x)
         stride = Stride(
             jnp.minimum(1, change * stride.step), jnp.where(moved, 0, stride.refusals + 1)
         )
         trouble = first_status(
-            (jnp.all(point.x == state.current.x), Status.SEARCH_ROUNDING),
+            (lost, Status.SEARCH_ROUNDING),
             (stride.refusals >= MAX_REFUSALS + unguarded * s.size, Status.SEARCH_TOO_LONG),
         )
         report = Report(moved, point.finite if unguarded else moved, trouble)
-        return Iteration(metric, heading, stride, jnp.bool(True)), report
+        return state.method.replace(
+            metric=metric, search=stride, needs_heading=jnp.bool(True)
+        ), report
 
     def _update(
         self, state: State, metric: Metric, s: jax.Array, y: jax.Array, g: jax.Array

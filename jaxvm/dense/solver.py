@@ -6,20 +6,21 @@ from typing import Any, ClassVar, Self
 import jax
 import jax.numpy as jnp
 
-from jaxvm.core import progress, vectors
+from jaxvm.core import vectors
 from jaxvm.core.bounds import Bounds, Box, pin
 from jaxvm.core.checks import as_size
 from jaxvm.core.constraints import Plane, matmul
 from jaxvm.core.layout import Layout
-from jaxvm.core.method import Proposal, Setup
+from jaxvm.core.method import Proposal, Report, Setup
 from jaxvm.core.pytrees import PyTree, Record, is_traced, select, when
 from jaxvm.core.solver import Solver
 from jaxvm.core.state import Point, State
-from jaxvm.core.status import Status, first_status
+from jaxvm.core.status import Status, first_status, has
 from jaxvm.dense import active_set, first_metric
 from jaxvm.dense.active_set import Heading
 from jaxvm.dense.factor import Factor, Spectrum
 from jaxvm.dense.first_metric import FirstMetric
+from jaxvm.dense.headway import Headway, fresh_headway
 from jaxvm.dense.metric import Keepsake, Metric, is_positive
 
 DEFAULT_MAX_SIZE = 2_000
@@ -32,6 +33,12 @@ class Iteration(Record):
     heading: Heading
     search: Any  # how the solver is getting on along the heading
     needs_heading: jax.Array
+    headway: Headway
+
+    def inverse_curvatures(self) -> jax.Array:
+        return jnp.sum(
+            jnp.where(jnp.eye(self.heading.step.size, dtype=bool), self.metric.matrix, 0), 1
+        )
 
     def inverse_hessian(self, state: State) -> jax.Array:
         return _error_matrix(self.metric)
@@ -56,6 +63,8 @@ class DenseSolver(Solver):
     _flat = True
     _static: ClassVar[tuple[str, ...]] = ("max_size",)
     _keeps_determinant: ClassVar[bool] = False
+    # How many negligible headings the default rule searches along before it believes them.
+    _last_searches: ClassVar[int] = 1
 
     metric: Any
     errors: PyTree
@@ -78,9 +87,9 @@ class DenseSolver(Solver):
     def _displacement(self, heading: Heading, search: Any) -> jax.Array:
         """The step from the iterate to the search's next trial."""
 
-    def _is_settled(self, state: State, heading: Heading) -> jax.Array:
-        """The default rule, given the new heading before any bound has bent it."""
-        return progress.is_negligible(state, heading.step, heading.slope)
+    @abc.abstractmethod
+    def _follow(self, state: State, point: Point) -> tuple[Iteration, Report]:
+        """Carry the search on from its trial point, and update the metric."""
 
     def _is_usable(self, method: Iteration) -> jax.Array:
         """False if rounding has spoiled the metric, so that the heading is not downhill."""
@@ -166,7 +175,8 @@ class DenseSolver(Solver):
         search = self._fresh_search(heading)
         if self.fixed is not None:
             box = pin(box, x, self.fixed)
-        return Setup(start, box, Iteration(metric, heading, search, jnp.bool(True)), status)
+        method = Iteration(metric, heading, search, jnp.bool(True), fresh_headway(x))
+        return Setup(start, box, method, status)
 
     def _tangent(self, state: State, vector: jax.Array) -> jax.Array:
         return state.method.metric.tangent(vector)
@@ -187,9 +197,22 @@ class DenseSolver(Solver):
         return self._started(state, metric.replace(guessed=jnp.bool(False)))
 
     def _started(self, state: State, metric: Metric) -> Iteration:
-        heading = state.method.heading
-        heading = heading.replace(gain=jnp.full_like(heading.gain, jnp.inf))
-        return Iteration(metric, heading, self._fresh_search(heading), jnp.bool(True))
+        heading, headway = state.method.heading, fresh_headway(state.current.x)
+        return Iteration(metric, heading, self._fresh_search(heading), jnp.bool(True), headway)
+
+    def _observe(self, state: State, point: Point) -> tuple[Iteration, Report]:
+        method, report = self._follow(state, point)
+        if self._has_tolerance:
+            return method, report
+        # A search that fails along a negligible heading has only confirmed it.
+        confirmed = (method.headway.calm > 0) & ~has(report.trouble, Status.RUNNING)
+        calm = jnp.where(confirmed, self._last_searches, method.headway.calm)
+        method = method.replace(
+            needs_heading=method.needs_heading | confirmed,
+            heading=method.heading.replace(gain=jnp.where(confirmed, jnp.inf, method.heading.gain)),
+            headway=method.headway.replace(calm=calm),
+        )
+        return method, report.replace(trouble=first_status((~confirmed, report.trouble)))
 
     def _propose(self, state: State) -> tuple[Iteration, Proposal]:
         method, settled = when(
@@ -198,7 +221,10 @@ class DenseSolver(Solver):
             (state.method, jnp.bool(False)),
         )
         trial = state.current.x + self._displacement(method.heading, method.search)
-        trouble = first_status((~self._is_usable(method), Status.SEARCH_UPHILL))
+        trouble = first_status(
+            (~self._is_usable(method), Status.SEARCH_UPHILL),
+            (method.headway.is_creeping(state), Status.NO_PROGRESS),
+        )
         # Returning to the plane at every step keeps rounding from adding up to a drift.
         return method, Proposal(method.metric.plane.nearest(trial), settled, trouble)
 
@@ -208,11 +234,14 @@ class DenseSolver(Solver):
         if box is not None:
             metric = active_set.hold_binding(metric, box, point)
         heading = active_set.newton_heading(metric, point.g)
-        settled = jnp.bool(False) if self._has_tolerance else self._is_settled(state, heading)
+        headway = state.method.headway.noting(state, heading)
+        # A heading may be negligible only because H is too small. A search then makes it grow.
+        shrunk = abs(heading.gain) <= abs(state.method.heading.gain)
+        settled = (headway.calm > self._last_searches) & shrunk & (not self._has_tolerance)
         if box is not None:
             heading = active_set.bend(metric, box, point.x, heading)
         search = self._open_search(state, heading, state.method.search)
-        return Iteration(metric, heading, search, jnp.bool(False)), settled
+        return Iteration(metric, heading, search, jnp.bool(False), headway), settled
 
 
 def free_gradient(metric: Metric, point: Point) -> jax.Array:

@@ -89,6 +89,8 @@ def stuff(
     [0.5 0.5 0.5] True
     """
     _check_arguments(result, solver)
+    if not hasattr(key, "dtype"):
+        raise TypeError(f"key must be a JAX random key, such as jax.random.key(0), but is {key!r}.")
     check_number("tolerance", tolerance, lambda v: v > 0, "positive")
     assert result.state is not None
     layout, metric = result.state.layout, result.state.method.metric

@@ -28,7 +28,10 @@ def fire(state: State, line: Line, end: End, eps: jax.Array) -> tuple[jax.Array,
     # Right beside an end, those fractions would only magnify rounding.
     beside_end = jnp.minimum(cubic.a, cubic.rest) * span < state.layout.eps**0.4 * end.step
     plain = beside_end | (ill_fitting & (line.tries >= PATIENT_TRIES))
-    lesson = select(plain, secant(heading, end, state.method.metric.free(state.current.g)), lesson)
+    # Short of a kink the slope has not changed at all, and only the far end shows the curvature.
+    witness = select(end.slope > 0.9 * heading.slope, end, far)
+    first_g = state.method.metric.free(state.current.g)
+    lesson = select(plain, secant(heading, witness, first_g), lesson)
 
     keep_near = jnp.where(too_high, near.rise <= far.rise, end.slope > 0)
     part = select(keep_near, line.replace(far=end), line.replace(near=end))

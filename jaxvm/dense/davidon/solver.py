@@ -24,7 +24,7 @@ from jaxvm.core.status import Status, first_status
 from jaxvm.dense.active_set import Heading
 from jaxvm.dense.davidon import aim, dress, fire, ready
 from jaxvm.dense.davidon.line import FIRE, READY, SIDEWAYS, Cubic, End, Line
-from jaxvm.dense.metric import is_positive, relative_size
+from jaxvm.dense.metric import is_positive
 from jaxvm.dense.solver import DEFAULT_MAX_SIZE, DenseSolver, Iteration, free_gradient
 
 MAX_TRIES = 30
@@ -55,6 +55,7 @@ class Davidon(DenseSolver):
 
     _static = (*DenseSolver._static, "sideways")
     _keeps_determinant = True
+    _last_searches = 2
 
     eps: Number | None
     max_decrease: Number | None
@@ -98,12 +99,6 @@ class Davidon(DenseSolver):
         gain = state.method.heading.gain
         return (gain >= 0) & (gain < jnp.asarray(self.eps, gain.dtype))
 
-    def _is_settled(self, state: State, heading: Heading) -> jax.Array:
-        """Negligible steps are still taken, until they are lost in x or cease to shrink."""
-        lost = relative_size(state, heading.step) <= state.layout.eps
-        stalled = heading.gain >= state.method.heading.gain
-        return super()._is_settled(state, heading) & (lost | stalled)
-
     def _fresh_search(self, heading: Heading) -> Line:
         zero, zeros, no = (
             jnp.zeros_like(heading.slope),
@@ -132,7 +127,7 @@ class Davidon(DenseSolver):
         aside = search.far.step * heading.step + search.sidestep
         return jnp.where(search.stage == SIDEWAYS, aside, search.step * heading.step)
 
-    def _observe(self, state: State, point: Point) -> tuple[Iteration, Report]:
+    def _follow(self, state: State, point: Point) -> tuple[Iteration, Report]:
         metric, heading, line = state.method.metric, state.method.heading, state.method.search
         g, first_g = free_gradient(metric, point), metric.free(state.current.g)
         end = End(line.step, point.f - state.current.f, vectors.dot(g, heading.step), g)
@@ -170,4 +165,5 @@ class Davidon(DenseSolver):
             (lost, Status.SEARCH_ROUNDING),
             (~moved & (after.tries >= MAX_TRIES), Status.SEARCH_TOO_LONG),
         )
-        return Iteration(metric, heading, after, moved), Report(moved, hit | dressing, trouble)
+        method = state.method.replace(metric=metric, search=after, needs_heading=moved)
+        return method, Report(moved, hit | dressing, trouble)
