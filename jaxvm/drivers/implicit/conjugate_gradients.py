@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxvm.core import vectors
-from jaxvm.core.pytrees import Record, select
+from jaxvm.core.pytrees import Record, repeat, select
 from jaxvm.core.vectors import Vector, dot
 from jaxvm.drivers.implicit.preconditioner import nonzero
 from jaxvm.drivers.implicit.subspace import Subspace
@@ -76,7 +76,7 @@ class Iteration:
         force, direction, length = self._normalized(force)
         zero, size = vectors.full_like(force, 0), dot(force, direction)
         best = (zero, size) if options.best_effort else None
-        last = jax.lax.while_loop(
+        last = repeat(
             lambda it: it.sound & (it.size > rtol**2) & (it.count < jnp.asarray(limit, jnp.int32)),
             self._advance,
             Iterate(zero, force, direction, size, jnp.int32(0), jnp.bool(True), best),
@@ -93,11 +93,11 @@ class Iteration:
 
     def _advance(self, it: Iterate) -> Iterate:
         change = self._within(self.product(it.direction))
-        curvature = dot(it.direction, change)
+        curvature = _fused_dot(it.direction, change)
         distance = it.size / curvature
         step, residual = it.step + distance * it.direction, it.residual - distance * change
         descent = self._precondition(residual)
-        size = dot(residual, descent)
+        size = _fused_dot(residual, descent)
         # The size starts at 1, and can grow by no more than the condition number.
         sound, best = size < self.system.eps**-2, it.best
         if best is None:
@@ -127,3 +127,9 @@ class Iteration:
         _, direction, length = self._normalized(self.system.g)
         curvature = dot(direction, self.product(direction))
         return jnp.where(curvature > 0, length / curvature, 0) * direction
+
+
+def _fused_dot(a: Vector, b: Vector) -> jax.Array:
+    """a·b, or NaN after an overflow. Beside a second reduction, the sum is faster than alone."""
+    total, largest = vectors.measure([a * b], [a * b])
+    return jnp.where(largest < jnp.inf, total, jnp.nan)

@@ -55,7 +55,7 @@ class Factors:
         return step, jnp.all(jnp.isfinite(margin))
 
     def _hessian_at(self, x: Vector) -> jax.Array:
-        hessian = as_matrix(self.system.hessian_at(x), self.system.layout)
+        hessian = as_matrix(self.system.hessian_at, x, self.system.layout)
         return jnp.where(self.free & self.free[:, None], hessian, 0)
 
     def _reduce(self, hessian: jax.Array) -> jax.Array:

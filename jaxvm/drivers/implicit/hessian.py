@@ -1,7 +1,6 @@
 """Second derivatives of a traced objective."""
 
 import math
-from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +8,7 @@ import jax.numpy as jnp
 from jaxvm.core.layout import Layout
 from jaxvm.core.program import Program, trace
 from jaxvm.core.pytrees import PyTree
+from jaxvm.core.sharding import varied, varying_axes
 from jaxvm.core.vectors import Vector
 
 # Each row in the making holds a copy of the objective's intermediate arrays.
@@ -42,13 +42,13 @@ def trace_hessian(objective: Program, layout: Layout, like: Vector) -> Program:
     return trace(product_at, like)
 
 
-def as_matrix(product: Callable[[Vector], Vector], layout: Layout) -> jax.Array:
-    """The matrix of a symmetric product, in the order of `ravel_pytree`."""
-    size = layout.size
+def as_matrix(hessian_at: Program, x: Vector, layout: Layout) -> jax.Array:
+    """The Hessian at `x` as a matrix, in the order of `ravel_pytree`."""
+    size, product = layout.size, hessian_at(x)
 
     def row(index: jax.Array) -> jax.Array:
         unit = (jnp.arange(size) == index).astype(layout.dtype)
-        return layout.to_flat(product(layout.from_flat(unit)))
+        return layout.to_flat(product(varied(layout.from_flat(unit), varying_axes(x))))
 
     # Equal batches, the last one padded, so that the product is compiled once.
     batches = math.ceil(size / ROWS_AT_ONCE)
@@ -66,7 +66,7 @@ def dense_hessian(objective: Program, x: PyTree) -> jax.Array:
         hessian_at = trace_hessian(objective, layout, vector)
     except NOT_DIFFERENTIABLE as error:
         raise TypeError(explain_missing_hessian(error)) from error
-    return as_matrix(hessian_at(vector), layout)
+    return as_matrix(hessian_at, vector, layout)
 
 
 def explain_missing_hessian(error: Exception) -> str:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxvm.core import vectors
 from jaxvm.core.constraints import matmul
 from jaxvm.core.layout import Layout
-from jaxvm.core.pytrees import Record
+from jaxvm.core.pytrees import Record, repeat
 from jaxvm.core.result import Result
 from jaxvm.core.vectors import Vector
 
@@ -73,9 +73,7 @@ class Preconditioner(Record):
             factors = vectors.where(uneven & (rows > 0), wanted / rows, 1)
             return metric._times(factors), uneven, count + 1
 
-        return jax.lax.while_loop(
-            lambda carry: carry[1] & (carry[2] < MOST_SWEEPS), sweep, (self, True, 0)
-        )[0]
+        return repeat(lambda carry: carry[1] & (carry[2] < MOST_SWEEPS), sweep, (self, True, 0))[0]
 
     def _row_sizes(self, product: Callable[[Vector], Vector]) -> Vector:
         """Estimates of the lengths of HM's rows, in the metric's units, up to a common factor."""

@@ -48,30 +48,30 @@ def with_derivatives(
         return result
     if conditions.constraints is not None and not conditions.constraints[1].size:
         conditions = conditions.replace(constraints=None)
-    return _attach(*for_custom_rule((conditions, options)), result)
+    return _with_floats(result, _attach(*for_custom_rule((conditions, options)), result))
 
 
 @jax.custom_jvp
-def _attach(conditions: Conditions, options: Implicit, result: Result) -> Result:
+def _attach(conditions: Conditions, options: Implicit, result: Result) -> list[jax.Array]:
+    """The result's floating-point leaves, unchanged."""
     # Under vmap, JAX needs an output to be batched if its tangent will be.
     aux = jax.tree.map(
         lambda v: jnp.where(result.success, v, v) if _is_inexact(v) else v, result.aux
     )
-    return result.replace(aux=aux)
+    return _floats(result.replace(aux=aux))
 
 
-def _rule(primals: Any, tangents: Any) -> tuple[Result, Result]:
+def _rule(primals: Any, tangents: Any) -> tuple[list[jax.Array], list[jax.Array]]:
     (conditions, options, result), (change, _, still) = primals, tangents
-    answer = _attach(*primals)
+    answer = _with_floats(result, _attach(*primals))
     usable = jnp.isfinite(result.fun) if options.best_effort else result.success
 
     def with_nan(where: jax.Array, like: PyTree, known: PyTree) -> PyTree:
-        arrays = [leaf for leaf in jax.tree.leaves(like) if _is_inexact(leaf)]
-        nans = iter(undefined(where, conditions, change, arrays))
+        nans = iter(undefined(where, conditions, change, _floats(like)))
 
         def combine(leaf: Any, tangent: Any) -> Any:
             if not _is_inexact(leaf):
-                return tangent
+                return None
             return next(nans) + jnp.where(where, 0, tangent) if is_moving(tangent) else next(nans)
 
         return jax.tree.map(combine, like, known)
@@ -85,7 +85,7 @@ def _rule(primals: Any, tangents: Any) -> tuple[Result, Result]:
         # A solve that resumes from this state takes its bounds from it.
         box = tangent_of(lambda c: linked_box(c, result.state.box), conditions, change)
         tangent = tangent.replace(state=tangent.state.replace(box=box))
-    return answer, tangent.replace(x=x, fun=fun, aux=aux)
+    return _floats(answer), _floats(tangent.replace(x=x, fun=fun, aux=aux))
 
 
 _attach.defjvp(_rule, symbolic_zeros=True)
@@ -145,6 +145,15 @@ def tangent_of(function: Callable[[PyTree], PyTree], inputs: PyTree, tangents: P
         )
 
     return jax.jvp(of_moving, ({i: leaves[i] for i in moving},), (moving,))[1]
+
+
+def _floats(tree: PyTree) -> list[jax.Array]:
+    return [leaf for leaf in jax.tree.leaves(tree) if _is_inexact(leaf)]
+
+
+def _with_floats(result: Result, floats: list[jax.Array]) -> Result:
+    remaining = iter(floats)
+    return jax.tree.map(lambda leaf: next(remaining) if _is_inexact(leaf) else leaf, result)
 
 
 def _is_inexact(leaf: Any) -> bool:

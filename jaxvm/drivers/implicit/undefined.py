@@ -15,6 +15,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from jaxvm.core.pytrees import PyTree, is_traced
+from jaxvm.core.sharding import varying_axes
 
 
 def is_moving(tangent: Any) -> bool:
@@ -76,15 +77,33 @@ def _borrow_across_lanes(usable: jax.Array, leaves: list[Any]) -> tuple[jax.Arra
 @_borrow_across_lanes.def_vmap
 def _borrow_rule(size: int, batched: Any, usable: jax.Array, leaves: list[Any]) -> Any:
     if batched[0]:
-        lender = usable & (jnp.cumsum(usable) == 1)
+        lanes = jnp.arange(size)
+        lender = lanes == jnp.max(jnp.where(usable, lanes, 0))
         pairs = zip(leaves, batched[1], strict=True)
         leaves = [_lend(leaf, lender, usable) if own else leaf for leaf, own in pairs]
         usable = jnp.any(usable)
     return _borrow_across_lanes(usable, leaves), (False, batched[1])
 
 
-# With jit, a solve inside an objective is traced to the same code each time.
-_borrow = jax.jit(_borrow_across_lanes)
+def _borrow_across_devices(usable: jax.Array, leaves: list[Any]) -> tuple[jax.Array, list[Any]]:
+    """The same for the devices of a `shard_map`, over which the objective itself sums gradients."""
+    axes = tuple(sorted(varying_axes(usable)))
+    device = jax.lax.axis_index(axes)
+    last = jax.lax.pmax(jnp.where(usable, device, -1), axes)
+
+    def lend(leaf: jax.Array) -> jax.Array:
+        if not (varying_axes(leaf) >= set(axes) and jnp.issubdtype(leaf.dtype, jnp.number)):
+            return leaf
+        return jnp.where(usable, leaf, jax.lax.psum(jnp.where(device == last, leaf, 0), axes))
+
+    return last >= 0, list(map(lend, leaves))
+
+
+@jax.jit  # So that a solve inside an objective is traced to the same code each time.
+def _borrow(usable: jax.Array, leaves: list[Any]) -> tuple[jax.Array, list[Any]]:
+    if varying_axes(usable):
+        usable, leaves = _borrow_across_devices(usable, leaves)
+    return _borrow_across_lanes(usable, leaves)
 
 
 def _lend(leaf: jax.Array, lender: jax.Array, usable: jax.Array) -> jax.Array:
