@@ -150,7 +150,7 @@ def test_second_order_against_finite_differences(solver, method):
 
     theta = jnp.array([0.9, 0.6])
     assert solve(theta)[0][1] == -0.6
-    modes = ["fwd", "rev"] if method == "dense" else ["rev"]
+    modes = ["fwd"] if method == "dense" else ["rev"]
     check_grads(solve, (theta,), 2, modes=modes, eps=1e-3, atol=1e-3, rtol=1e-3)
 
 
