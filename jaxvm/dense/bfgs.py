@@ -111,7 +111,7 @@ class BroydenFamily(DenseSolver):
         phi, tau = self._weights(b, h, metric.dimension)
         growth = 1 if tau is None else 1 / tau
         u = u / jnp.sqrt(h)
-        metric = metric.before_learning(state, s, sy).scaled(size * growth)
+        metric = metric.guarded(state, s).counted().scaled(size * growth)
         return metric.plus((-growth, u), (growth * phi, jnp.sqrt(h) * unit_s - u), (1, unit_s))
 
 

@@ -100,20 +100,24 @@ class Metric(Record):
         present = Keepsake(matrix, self.log_det, jnp.clip(self.lessons, 1, self.dimension))
         return select(self.keepsake.credit > 0, self.keepsake, present)
 
-    def before_learning(self, state: State, step: jax.Array, sy: jax.Array) -> "Metric":
-        """Count an update, and see to the keepsake. `sy` is about twice the step's gain."""
+    def counted(self) -> "Metric":
+        return self.replace(lessons=self.lessons + 1)
+
+    def guarded(self, state: State, step: jax.Array, learning: jax.Array | bool = True) -> "Metric":
+        """See to the keepsake, before learning from a step away from the iterate."""
         eps, size = state.layout.eps, relative_size(state, step)
-        real = sy > jnp.maximum(state.noise, eps * (state.progress.first_f - state.current.f))
+        gain = abs(vectors.dot(self.free(state.current.g), step))
+        noise = jnp.maximum(state.noise, eps * (state.progress.first_f - state.current.f))
+        real = gain > noise
+        rounding = ~real & ((size <= eps**0.7) | (gain <= eps**0.6 * noise))
         keepsake = when(
-            ~real & (size <= eps**0.7) & (self.keepsake.credit <= 0),
+            learning & rounding & (self.keepsake.credit <= 0),
             lambda keepsake: self.replace(keepsake=keepsake).kept(),
             self.keepsake,
         )
-        credit = jnp.where(size > eps**0.25, 0, jnp.maximum(keepsake.credit - 1, 0))
-        return self.replace(
-            lessons=self.lessons + 1,
-            keepsake=keepsake.replace(credit=jnp.where(real, credit, keepsake.credit)),
-        )
+        spent = jnp.where(size > eps**0.25, 0, jnp.maximum(keepsake.credit - 1, 0))
+        credit = jnp.where(learning & real, spent, keepsake.credit)
+        return self.replace(keepsake=keepsake.replace(credit=credit))
 
 
 def relative_size(state: State, step: jax.Array) -> jax.Array:

@@ -191,7 +191,7 @@ class DavidonRankOne(DenseSolver):
         distinct = abs(gap) > state.layout.eps**0.5 * jnp.sum(abs(y * u))
         exact = Correction(distinct, jnp.sign(gap), u / jnp.sqrt(abs(gap)))
         if self._is_unguarded(metric):
-            return exact.applied(metric.before_learning(state, s, abs(sy)))
+            return exact.applied(metric.guarded(state, s).counted())
 
         limit = jnp.asarray(self.max_ratio, n.dtype)
         correction = Correction(
@@ -205,7 +205,7 @@ class DavidonRankOne(DenseSolver):
         if self.quadratic:
             stays_positive = distinct & (m / gap > state.layout.eps**0.5)
             correction = select(stays_positive, exact, correction)
-            return correction.applied(metric.before_learning(state, s, sy))
+            return correction.applied(metric.guarded(state, s).counted())
         size = metric.first_size(length / sy)
         correction = correction.replace(usable=correction.usable & (size == 1))
-        return correction.applied(metric.before_learning(state, s, sy).scaled(size))
+        return correction.applied(metric.guarded(state, s).counted().scaled(size))

@@ -46,7 +46,7 @@ def test_broyden_survives_a_step_along_which_the_metric_is_right(free):
     result = solve("broyden", np.ones(N), 3 * np.eye(N), np.zeros(N), 1.0, fixed=fixed)
     assert result.success
     assert_allclose(result.x, fixed, atol=1e-9)
-    assert_allclose(result.hess_inv[0] @ ~fixed, 1 / 3, rtol=1e-3)
+    assert_allclose(result.hess_inv[0].sum(), 1 / 3, rtol=1e-3)
 
 
 def test_lbfgs_with_a_constant_diagonal_is_bfgs_until_its_memory_fills():

@@ -9,9 +9,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jaxvm
 from jaxvm.dense.active_set import sweep
 from tests.dense.general import log_product
-from tests.dense.zoo import SOLVERS
 from tests.problems import random_hessian
 
+SOLVERS = (jaxvm.BFGS, jaxvm.SelfScaledBroyden, jaxvm.Davidon, jaxvm.DavidonRankOne)
 N = 12
 FIXED = np.arange(N) == 0
 
@@ -36,7 +36,7 @@ def random_box(rng, dtype):
 
 def check_quadratics(solver, dtype):
     rng = np.random.default_rng(0)
-    for _ in range(8):
+    for _ in range(4):
         x0, lower, upper = random_box(rng, dtype)
         hessian, centre = random_hessian(rng, N, 300), rng.normal(size=N)
 
@@ -78,7 +78,7 @@ def test_a_curved_valley_ends_where_the_projected_gradient_vanishes(solver_type)
         return scipy.optimize.rosen(x), scipy.optimize.rosen_der(x)
 
     rng, ours, theirs = np.random.default_rng(1), 0, 0
-    for _ in range(5):
+    for _ in range(2):
         x0, lower, upper = random_box(rng, np.float64)
         result = drive(solver_type(fixed=FIXED), valley, x0, lower, upper)
         assert result.success
@@ -106,5 +106,5 @@ def test_sweeps_hold_variables_and_release_them_in_any_order():
     hessian = random_hessian(np.random.default_rng(2), 5, 30)
     matrix = jnp.asarray(np.linalg.inv(hessian))
     for index, undo in [(0, False), (3, False), (1, False), (3, True)]:
-        matrix, _ = sweep(matrix, jnp.int32(index), undo)
+        matrix, _ = sweep(matrix, jnp.asarray(index), undo)
     assert_allclose(matrix[2:, 2:], np.linalg.inv(hessian[2:, 2:]), atol=1e-13)

@@ -1,5 +1,6 @@
 """Davidon's method: its theorems, and each of its branches against the report's formulas."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -39,6 +40,22 @@ def test_the_determinant_follows_the_metric(rows):
         assert_allclose(result.log_det, log_product(result.hess_inv, N - rows), atol=1e-8)
         if not rows:
             assert_allclose(result.log_det, np.linalg.slogdet(result.hess_inv)[1], atol=1e-8)
+
+
+def test_the_default_rule_gets_the_last_digits_and_keeps_the_metric(dtype):
+    matrix = np.array([[4, 1, 0.5], [1, 3, -1], [0.5, -1, 2]], dtype)
+    inverse = np.linalg.inv(matrix @ matrix)
+
+    def fun(x, centre):
+        return jnp.sum(jnp.exp(matrix @ (x - centre)) - matrix @ (x - centre))
+
+    rng, solver = np.random.default_rng(3), jaxvm.Davidon(metric=inverse, sideways=False)
+    minimize = jax.jit(lambda x0, centre: jaxvm.minimize(fun, x0, centre, solver=solver))
+    for centre in np.array([0, 1] * 5, dtype):
+        result = minimize(centre + rng.normal(size=3).astype(dtype) / 300, centre)
+        assert result.success
+        assert_allclose(result.x, centre, atol=4 * np.finfo(dtype).eps)
+        assert_allclose(np.linalg.eigvals(result.hess_inv @ matrix @ matrix), 1, rtol=0.2)
 
 
 class Script:

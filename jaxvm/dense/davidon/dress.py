@@ -4,13 +4,12 @@ import jax
 import jax.numpy as jnp
 
 from jaxvm.core import vectors
-from jaxvm.core.state import State
 from jaxvm.dense.active_set import Heading
 from jaxvm.dense.davidon.line import Lesson
 from jaxvm.dense.metric import Metric
 
 
-def dress(state: State, metric: Metric, lesson: Lesson, eps: jax.Array) -> Metric:
+def dress(metric: Metric, lesson: Lesson, eps: jax.Array) -> Metric:
     """With u = Hy, t₀ = y·u and g_ss = s·y:
 
     rank one, if u is parallel to s:  H + (1/g_ss − 1/ℓ) ssᵀ     Δ ℓ/g_ss
@@ -24,7 +23,7 @@ def dress(state: State, metric: Metric, lesson: Lesson, eps: jax.Array) -> Metri
 
     rank_one = t0 - g_ss / length * g_ss < jnp.maximum(eps, 16 * jnp.finfo(t0.dtype).eps * t0)
     removed = jnp.where(rank_one, s / jnp.sqrt(length), u / jnp.sqrt(t0))
-    metric = metric.before_learning(state, s, g_ss).scaled(size)
+    metric = metric.counted().scaled(size)
     metric = metric.plus((-1, removed), (1, s / jnp.sqrt(g_ss)))
     return metric.with_determinant_times(jnp.where(rank_one, length / g_ss, g_ss / t0))
 

@@ -156,8 +156,9 @@ class Davidon(DenseSolver):
         after = select(finite | aside, aimed, ready.retreat(line, heading, first_g))
         after = select(short, ready.after_short_step(line), after).replace(tries=line.tries + 1)
 
-        metric = when(dressing, lambda metric: dress.dress(state, metric, lesson, eps), metric)
         stretching = short & ~line.cut & ~line.limited
+        metric = metric.guarded(state, point.x - state.current.x, dressing | stretching)
+        metric = when(dressing, lambda metric: dress.dress(metric, lesson, eps), metric)
         metric = when(stretching, lambda metric: dress.stretch(metric, heading), metric)
         moved = short | hit
         lost = ~stretching & ~line.limited & jnp.all(point.x == state.current.x)
