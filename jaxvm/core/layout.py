@@ -55,10 +55,11 @@ class Leaf:
         return cls(array.shape, array.dtype, explicit_sharding(array), varying_axes(array))
 
     def example(self) -> jax.ShapeDtypeStruct:
-        if not self.varying:
+        mesh = jax.sharding.get_abstract_mesh()
+        if not (self.varying or mesh.explicit_axes):
             return jax.ShapeDtypeStruct(self.shape, self.dtype, sharding=self.sharding)
-        anywhere = NamedSharding(jax.sharding.get_abstract_mesh(), jax.P())
-        axes = ManualAxisType(varying=self.varying & set(anywhere.mesh.manual_axes))
+        anywhere = NamedSharding(mesh, jax.P())
+        axes = ManualAxisType(varying=self.varying & set(mesh.manual_axes))
         return jax.ShapeDtypeStruct(
             self.shape, self.dtype, sharding=self.sharding or anywhere, manual_axis_type=axes
         )

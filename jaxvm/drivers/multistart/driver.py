@@ -78,7 +78,7 @@ def multistart(
 
     def trace_job(apart: bool) -> tuple[Job, Program]:
         with tracing_for(mesh, apart):
-            solver_at = trace(lambda x0: solver._close(layout, x0, bounds), one)
+            solver_at = trace(lambda x0: solver._close(layout, x0, bounds), layout.example())
             objective = trace_objective(fun, layout, args, has_aux)
             programs = solver_at, with_gradient(objective, layout), objective if has_aux else None
         return Job(*programs, box, keep_state, batching, mesh, apart), objective
