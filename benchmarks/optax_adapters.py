@@ -120,7 +120,8 @@ def _errors(optimizer: Any, layers: list) -> Iterator[str]:
     update, grid = _updater(optimizer, _residual), jnp.linspace(-1, 1, 1001)
     train = jax.jit(lambda c: jax.lax.fori_loop(0, UPDATES_PER_CALL, lambda _, c: update(*c), c))
     carry, spent = (layers, optimizer.init(layers)), 0.0
-    jax.block_until_ready(train(carry))
+    # A first state with weak types compiles once more on the second call.
+    jax.block_until_ready(train(train(carry)))
     for checkpoint in CHECKPOINTS:
         while spent < checkpoint:
             start = time.perf_counter()
