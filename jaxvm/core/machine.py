@@ -23,7 +23,8 @@ from jaxvm.core.state import PROBING, SEARCHING, STARTING, Point, State
 from jaxvm.core.status import Status, code, first_status, has, is_success
 from jaxvm.core.vectors import Vector
 
-# A kink can reward every restart with a crumb of progress, for ever.
+# A kink can reward every restart with a crumb of progress, for ever. So can the edge of the domain,
+# at so many evaluations that a restart there counts threefold.
 MAX_RESTARTS = 20
 
 
@@ -57,7 +58,9 @@ def start(solver: Method, layout: Layout, x: Vector, box: Box | None) -> State:
 def advance(solver: Method, state: State, x: Vector, f: jax.Array, g: Vector) -> State:
     """Take in one evaluation. The state must not be done."""
     point = solver._evaluated(state, x, f, g)
-    state = state.replace(nfev=state.nfev + 1, progress=progress.note_value(state.progress, f, point.finite))
+    state = state.replace(
+        nfev=state.nfev + 1, progress=progress.note_value(state.progress, f, point.finite)
+    )
 
     no = jnp.bool(False)
     method, report = when(
@@ -215,9 +218,10 @@ def _weigh_probe(solver: Method, state: State, point: Point) -> State:
         phase=jnp.where(rescaling, SEARCHING, jnp.where(restarting, STARTING, state.phase)),
         probe=state.probe.replace(rung=jnp.where(restarting, 0, state.probe.rung)),
         progress=state.progress.replace(
-            restarts=state.progress.restarts + count,
+            restarts=state.progress.restarts + count * jnp.where(state.probe.cornered, 3, 1),
             fruitless=tries + count,
             idle=jnp.int32(0),
+            hemmed=jnp.int32(0),
         ),
         status=first_status(
             (success & state.probe.settled & (not solver._has_tolerance), Status.CONVERGED),

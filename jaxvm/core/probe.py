@@ -71,13 +71,21 @@ def _width(state: State) -> jax.Array:
     return narrowest * (widest / narrowest) ** _height(state)
 
 
+def _uneven(block: jax.Array) -> jax.Array:
+    """Factors near 1 with no pattern, so that no symmetry of the objective can cancel δ's effect."""
+    index = jnp.arange(block.size, dtype=jnp.int32).reshape(block.shape)
+    return 0.75 + ((index * 633) & 1023).astype(block.dtype) / 2048
+
+
 def probe_point(state: State, tangent: Projection) -> Vector:
     """Where to evaluate for the present rung."""
     x = state.current.x
     # The floor rises to 1, in case it was misjudged. It is dropped if it may have carried a tiny
     # variable out of the objective's domain.
-    floor = vectors.where(state.probe.walled, 0, vectors.power(size_floor(state), 1 - _height(state)))
-    width = _width(state) * vectors.maximum(abs(x), floor)
+    floor = vectors.where(
+        state.probe.walled, 0, vectors.power(size_floor(state), 1 - _height(state))
+    )
+    width = _width(state) * vectors.maximum(abs(x), floor) * vectors.blockwise(_uneven, x)
     step = vectors.where(_free_gradient(state, tangent) > 0, -width, width)
     if state.box is not None:
         step = vectors.where(state.box.blocks(x, -state.current.g), 0, step)
@@ -114,6 +122,8 @@ def examine(state: State, point: Point, tangent: Projection) -> Finding:
     excess = jnp.where(point.finite, jnp.maximum(discrepancy - 0.6 * abs(bend), 0), 0)
     rounding = state.progress.rounding * abs(state.current.f)
     contradicted = (excess > rounding + 0.1 * abs(slope)) & (excess >= 2 * probe.excess)
+    # Three rungs in a row settle it, though on a wider one the bend may hide the excess.
+    contradicted |= probe.contradictions >= 3
 
     balanced = point.finite & (ratio <= 1) & (unbalanced == 0)
     return Finding(

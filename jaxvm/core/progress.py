@@ -31,6 +31,7 @@ def fresh_progress(dtype: jax.typing.DTypeLike) -> Progress:
         restarts=none,
         fruitless=none,
         finite_streak=jnp.int32(CORNERED),
+        hemmed=none,
         saw_minus_infinity=jnp.bool(False),
     )
 
@@ -64,12 +65,15 @@ def note_move(state: State) -> Progress:
             point.f < progress.record_f - 100 * progress.scatter, 0, progress.scatter
         ),
         idle=jnp.where(lower | flatter, 0, progress.idle + 1),
+        hemmed=jnp.where(progress.finite_streak <= 2, progress.hemmed + 1, 0),
         fruitless=jnp.where(lower | flatter, 0, progress.fruitless),
     )
 
 
 def is_idling(state: State) -> jax.Array:
-    return state.progress.idle > PATIENCE + state.nit // PATIENCE_SHARE
+    """Whether the run has long gained nothing, or only crawled along the edge of the domain."""
+    patience = PATIENCE + jax.lax.div(state.nit, jnp.int32(PATIENCE_SHARE))
+    return (state.progress.idle > patience) | (state.progress.hemmed > 2 * PATIENCE)
 
 
 def is_running_away(state: State) -> jax.Array:

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from jaxvm.core import machine
+from jaxvm.core.backend import call_as_kernel
 from jaxvm.core.bounds import Bounds, Box, make_box
 from jaxvm.core.checks import Number, as_limit, check_fixed, check_objective_value
 from jaxvm.core.layout import Layout, as_parameters
@@ -203,6 +204,13 @@ def _ask(state: State) -> PyTree:
 
 @jax.jit
 def _tell(solver: Solver, state: State, value: jax.Array, grad: PyTree, x: PyTree) -> State:
+    return call_as_kernel(_advance_unless_done, solver, state, value, grad, x)
+
+
+@jax.jit
+def _advance_unless_done(
+    solver: Solver, state: State, value: jax.Array, grad: PyTree, x: PyTree
+) -> State:
     def advance(state: State) -> State:
         where = state.trial if x is None else state.layout.pack(x)
         return machine.advance(solver, state, where, value, state.layout.pack_gradient(grad))

@@ -44,6 +44,7 @@ class Progress(Record):
     restarts: jax.Array
     fruitless: jax.Array  # restarts since either record
     finite_streak: jax.Array  # evaluations since the last that was not finite
+    hemmed: jax.Array  # iterations in a row that such a one cut short
     saw_minus_infinity: jax.Array
 
 
