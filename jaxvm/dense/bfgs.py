@@ -21,6 +21,8 @@ from jaxvm.linesearch.more_thuente import Search
 # A metric that the user did not give is enlarged as a whole, whenever a step shows it to be this
 # many times too small. Otherwise a narrow valley's long direction is learned late, or never.
 TOO_SMALL = 1.5
+# The most that H grows along a step which found no curvature.
+MAX_STRETCH = 1e4
 
 
 class BroydenFamily(DenseSolver):
@@ -84,8 +86,11 @@ class BroydenFamily(DenseSolver):
         search, report = path.judge(state, point, method.heading.step, method.search, rules)
         s = method.metric.free(point.x - state.current.x)
         y = method.metric.free(point.g - state.current.g)
-        sy = vectors.dot(s, y)
-        length = method.search.step * method.heading.length * method.search.step
+        step, heading = method.search.step, method.heading
+        # A long step that met no curvature shows only that H is too small along it. This y says so.
+        flat = (vectors.dot(s, y) <= 0) & (step > 1) & (step <= heading.reach)
+        y = jnp.where(flat, jnp.maximum(1, step / MAX_STRETCH) * heading.dual, y)
+        sy, length = vectors.dot(s, y), step * heading.length * step
         metric = when(
             report.moved & is_positive(sy),
             lambda metric: self._update(state, metric, s, y, sy, length),
