@@ -36,7 +36,8 @@ class Plane(Record):
             target = target - matmul(matrix, jnp.where(fixed, x, 0))
             matrix = jnp.where(fixed, 0, matrix)
         tolerance = 16 * float(jnp.finfo(x.dtype).eps) * max(matrix.shape) ** 0.5
-        return cls(*orthonormalize(*unit_rows(matrix, target), tolerance), fixed)
+        normals, offsets = orthonormalize(*unit_rows(matrix, target), tolerance)
+        return cls(normals, offsets, fixed)
 
     @property
     def dimension(self) -> jax.Array:

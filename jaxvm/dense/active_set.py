@@ -36,6 +36,7 @@ def newton_heading(metric: Metric, g: jax.Array) -> Heading:
 
 def hold_binding(metric: Metric, box: Box, point: Point) -> Metric:
     """Hold just those variables that the gradient presses against a bound."""
+    assert metric.held is not None
     binding = box.blocks(point.x, -point.g)
     if metric.plane.fixed is not None:
         binding &= ~metric.plane.fixed
@@ -50,7 +51,7 @@ def hold_binding(metric: Metric, box: Box, point: Point) -> Metric:
     matrix, log_det, held = repeat(
         lambda carry: jnp.any(carry[2] != binding),
         toggle,
-        (metric.matrix, metric.log_det, jnp.broadcast_to(metric.held, binding.shape)),
+        (metric.matrix, metric.log_det, metric.held),
     )
     return metric.replace(matrix=matrix, log_det=log_det, held=held)
 

@@ -68,7 +68,7 @@ class Factor(Record):
         """
         scales, normals, offsets = self.scales, plane.normals, plane.offsets
         fixed = jnp.zeros(x.shape, bool) if plane.fixed is None else plane.fixed
-        if self.root is None:
+        if self.root is None or self.root_log_det is None:
             log_det = 2 * jnp.sum(jnp.where(fixed, 0, jnp.log(scales)))
             root = jnp.diag(jnp.where(fixed, 0, scales))
             if not offsets.size:
