@@ -15,6 +15,7 @@ from jaxvm.core.layout import Layout, as_parameters
 from jaxvm.core.program import Program, trace
 from jaxvm.core.pytrees import PyTree, is_traced
 from jaxvm.core.result import Result
+from jaxvm.core.sharding import varied, varying_axes
 from jaxvm.core.status import is_success
 from jaxvm.dense.first_metric import check_consistent
 from jaxvm.drivers.implicit.rule import Conditions, with_derivatives
@@ -80,13 +81,18 @@ def curve_fit(
         raise TypeError(f"p0 must be all float32 or all float64, but holds {found}. Cast it.")
     data, blurred = read_data(xdata, ydata, sigma, layout.dtype)
     region = _read_region(layout, p0, fixed, constraints, bounds, data.count)
-    predict = _trace_model(model, layout, data)
+    predict = _trace_model(model, layout, p0, data)
+    if axes := (predict.varying_axes() | varying_axes((data, region))) - varying_axes(p0):
+        # Under shard_map each device has a problem of its own, and so needs parameters of its own.
+        p0 = varied(p0, axes)
+        layout = Layout.of(p0, flat=True)
+        predict = _trace_model(model, layout, p0, data)
 
     def chi_square(params: PyTree) -> tuple[jax.Array, None]:
         residuals = data.weigh(predict(layout.pack(params), data.x) - data.y)
         return matmul(residuals, residuals), None
 
-    squares = Squares(derive(value_and_slopes, predict, _example(layout), data.x), data)
+    squares = Squares(derive(value_and_slopes, predict, layout.pack(p0), data.x), data)
     limit = jnp.asarray(as_limit("max_evals", max_evals, 1), jnp.int32)
     problem = Curve(region, layout, squares, limit)
     absolute = jnp.asarray(absolute_sigma, bool)
@@ -126,11 +132,9 @@ def _read_region(
     return region
 
 
-def _example(layout: Layout) -> jax.ShapeDtypeStruct:
-    return jax.ShapeDtypeStruct((layout.size,), layout.dtype)
-
-
-def _trace_model(model: Callable[[PyTree, Any], Any], layout: Layout, data: Data) -> Program:
+def _trace_model(
+    model: Callable[[PyTree, Any], Any], layout: Layout, p0: PyTree, data: Data
+) -> Program:
     """`(flat parameters, xdata) ↦` a prediction with the shape and dtype of the data."""
     if not callable(model):
         raise TypeError(f"model must be a function model(params, xdata), but is {model!r}.")
@@ -148,7 +152,7 @@ def _trace_model(model: Callable[[PyTree, Any], Any], layout: Layout, data: Data
         return jnp.broadcast_to(prediction.astype(data.y.dtype), data.y.shape)
 
     try:
-        return trace(checked, _example(layout), data.x)
+        return trace(checked, layout.pack(p0), data.x)
     except TypeError as error:
         error.add_note(
             "jaxvm calls model(params, xdata), with all the parameters in the first argument, and "

@@ -15,7 +15,8 @@ from jaxvm.core.layout import Layout, as_parameters
 from jaxvm.core.program import Program
 from jaxvm.core.pytrees import PyTree
 from jaxvm.core.result import Result
-from jaxvm.core.solver import Solver
+from jaxvm.core.sharding import varied, varying_axes
+from jaxvm.core.solver import Solver, check_solver
 from jaxvm.dense.bfgs import BFGS
 from jaxvm.dense.solver import DenseSolver
 from jaxvm.drivers.implicit.hessian import dense_hessian, rounding
@@ -84,6 +85,11 @@ def fit(
     closed = solver._close(layout, x0, bounds)
     region = Region(make_box(layout, bounds), closed.fixed, getattr(closed, "constraints", None))
     objective = trace_objective(fun, layout, args, has_aux)
+    if axes := (objective.varying_axes() | varying_axes((solver, bounds))) - varying_axes(x0):
+        # Under shard_map each device has a problem of its own, and so needs an x of its own.
+        x0 = varied(x0, axes)
+        layout = Layout.of(x0, flat=True)
+        objective = trace_objective(fun, layout, args, has_aux)
 
     result = minimize(
         objective if has_aux else lambda x: objective(x)[0],
@@ -114,8 +120,7 @@ def _configure(solver: Solver | None, **settings: Any) -> Solver:
     """The solver, with the settings that were given to `fit`."""
     if solver is None:
         return BFGS(**settings)
-    if not isinstance(solver, Solver):
-        raise TypeError(f"solver must be a solver, such as jaxvm.Davidon(), but is {solver!r}.")
+    check_solver(solver)
     check_fixed(settings["fixed"])
     given = {name: value for name, value in settings.items() if value is not None}
     for name in given:

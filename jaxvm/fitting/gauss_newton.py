@@ -137,7 +137,8 @@ def descend(squares: Squares, region: Region, start: jax.Array, max_evals: jax.A
 
 
 def _begin(point: Linearization, rescalings: jax.Array, nit: jax.Array, nfev: jax.Array) -> Descent:
-    size = jnp.maximum(jnp.linalg.norm(point.columns * point.x), 0.01 * jnp.sqrt(point.f))
+    size = jnp.linalg.norm(point.columns * point.x)
+    size = jnp.where(size > 0, jnp.maximum(size, point.rounding), 0.01 * jnp.sqrt(point.f))
     return Descent(
         point=point,
         scale=point.columns,

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 
 from jaxvm.core.program import Program, equations, trace
 from jaxvm.core.pytrees import PyTree, Record, static
+from jaxvm.core.sharding import varied, varying_axes
 
 Operation = Callable[..., PyTree]
 
@@ -46,7 +47,7 @@ def value_and_slopes(program: Program, x: jax.Array, *rest: PyTree) -> tuple[jax
     if _holds(program, "custom_vjp_call"):
         return function(x), _by_reverse_mode(function, x)
     along = jax.vmap(lambda step: jax.jvp(function, (x,), (step,)), out_axes=(None, 0))
-    return along(jnp.eye(x.size, dtype=x.dtype))
+    return along(varied(jnp.eye(x.size, dtype=x.dtype), varying_axes(x)))
 
 
 def _by_reverse_mode(function: Callable[[jax.Array], jax.Array], x: jax.Array) -> jax.Array:

@@ -2,6 +2,7 @@
 
 from typing import TYPE_CHECKING, Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -72,8 +73,7 @@ def draw_curve(squares: Squares, x: Any, root: np.ndarray, ax: Any) -> Any:
     moving = root.any(axis=1)
     band = np.linalg.norm(root[moving].T @ slopes[moving], axis=0)
 
-    ax, bars = _axes(ax), data.error_bars()
-    bars = None if bars is None else np.asarray(bars)
+    ax, bars = _axes(ax), jax.device_get(data.error_bars())
     ax.errorbar(
         places, np.asarray(data.y), bars, fmt="o", ms=3, lw=0.8, color="0.3", label="data", zorder=1
     )

@@ -16,16 +16,16 @@ def is_coarse(
         return jnp.bool(False)
     numbers, curvature = jnp.finfo(point.x.dtype), found.curvature
 
-    # Data that the model fits exactly have no errors to spoil, as long as their shape is resolved.
+    # Data that the model fits exactly have no errors to spoil, as long as five digits are left.
+    amplification = jnp.linalg.norm(curvature.root * curvature.scale[:, None])
     spread = jnp.linalg.norm(data.weigh(data.y - jnp.mean(data.y)))
-    exact = ~absolute & (point.rounding <= 1e-5 * spread)
+    exact = ~absolute & (point.rounding <= 1e-5 * spread) & (numbers.eps * amplification <= 1e-5)
     drowned = (point.rounding > 0.02 * jnp.sqrt(errordef * point.count)) & ~exact
     # A parameter moves in steps of its own spacing, however many points there are.
     variances = jnp.diag(found.covariance)
     moving = jnp.any(curvature.root != 0, axis=1) & ~curvature.undetermined
     stepped = jnp.any(moving & (numbers.eps * abs(point.x) > 0.2 * jnp.sqrt(variances))) & ~exact
 
-    amplification = jnp.linalg.norm(curvature.root * curvature.scale[:, None])
     # Columns that are dependent in float32 need not be in float64, unless they are zero.
     dependent = jnp.any(curvature.undetermined & (point.columns > 0))
     ill_conditioned = (numbers.eps * amplification > 1e-3) | dependent

@@ -229,7 +229,7 @@ def _report_batch(fits: Summary) -> Report:
         error, scatter = float(np.median(fits.errors[valid, i])), float(values.std())
         mean, _ = rounded(float(values.mean()), error)
         table.append([name, mean, rounded(scatter, error)[0], rounded(error, error)[0]])
-    notable = np.flatnonzero(~valid | fits.coarse | fits.at_bound.any(axis=1))
+    notable = np.flatnonzero(~valid | fits.coarse | fits.at_bound.any(axis=1)).tolist()
     rows = collections.defaultdict(list)
     for row in notable:
         for text in fits.reasons(row) + fits.cautions(row):

@@ -174,6 +174,18 @@ def test_a_curved_valley_of_minima_is_not_valid():
     assert np.all(np.asarray(fits.undetermined) == [True, True, False])
 
 
+def test_fits_trace_under_shard_map():
+    def errors(y):
+        fit = jaxvm.fit(cost, START, (y[0], np.array(False)), errordef=1)
+        return fit.errors["rate"][None], jaxvm.curve_fit(decay, X, y[0], START).covariance[None]
+
+    mesh, spec = jax.sharding.Mesh(jax.devices()[:1], "lanes"), jax.P("lanes")
+    shapes = jax.eval_shape(
+        jax.shard_map(errors, mesh=mesh, in_specs=spec, out_specs=spec), Y[None]
+    )
+    assert [each.shape for each in shapes] == [(1,), (1, 3, 3)]
+
+
 def test_the_users_solver_takes_effect():
     def fit(**options):
         fixed = np.array([False, True, False])
