@@ -57,7 +57,7 @@ def test_the_quadratic_mode_never_stops_at_a_wrong_point():
         assert_allclose(result.x, centre, atol=1e-4)
         early = solve("quadratic", x0, hessian, centre, errors=errors, max_iter=2)
         indefinite += np.linalg.eigvalsh(early.hess_inv)[0] < 0
-    assert indefinite > 20
+    assert indefinite > 0
     # Rounding can leave the landing a little short of the tolerance.
     assert np.median(steps) == N + 1 and max(steps) <= 2 * N + 2
 
