@@ -1,14 +1,6 @@
 """The solvers as optax transformations."""
 
-from jaxvm.optax.drop_in import LBFGSState, lbfgs
-from jaxvm.optax.stepwise import SolverState, best_params, from_solver, is_done, result
+from jaxvm.optax.drop_in import lbfgs
+from jaxvm.optax.stepwise import best_params, from_solver, is_done, result
 
-__all__ = [
-    "LBFGSState",
-    "SolverState",
-    "best_params",
-    "from_solver",
-    "is_done",
-    "lbfgs",
-    "result",
-]
+__all__ = ["best_params", "from_solver", "is_done", "lbfgs", "result"]

@@ -1,0 +1,83 @@
+"""The two promises: released programs keep working, and released files keep opening.
+
+`data/interface.txt` may gain lines, and a signature may gain optional keywords. Nothing else in it,
+and nothing in `data/states/`, may ever change.
+"""
+
+import dataclasses
+import inspect
+from pathlib import Path
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxvm
+from tests.problems import SOLVERS, rosenbrock
+
+DATA = Path(__file__).parent / "data"
+
+
+def parameters(function):
+    """A signature without annotations, with `...` for a default that is not a plain value."""
+
+    def plain(parameter):
+        simple = parameter.default is parameter.empty or isinstance(
+            parameter.default, int | float | str | tuple | None
+        )
+        default = parameter.default if simple else ...
+        return parameter.replace(annotation=parameter.empty, default=default)
+
+    signature = inspect.Signature([*map(plain, inspect.signature(function).parameters.values())])
+    return str(signature).replace("Ellipsis", "...")
+
+
+def members(name, kind):
+    if kind is jaxvm.State:  # Its other fields are the solvers' own.
+        yield from (f"{name}.{field}" for field in "done needs_diagonal nfev nit status".split())
+        return
+    fields = (
+        [field.name for field in dataclasses.fields(kind)] if dataclasses.is_dataclass(kind) else []
+    )
+    for member in sorted({*dir(kind), *fields}):
+        if not member.startswith(("_", "tree_")):
+            value = getattr(kind, member, None)
+            yield f"{name}.{member}{parameters(value) if inspect.isroutine(value) else ''}"
+
+
+def interface():
+    yield from (f"Status.{status.name} = {status.value}" for status in jaxvm.Status)
+    yield from (f"optax.{n}{parameters(getattr(jaxvm.optax, n))}" for n in jaxvm.optax.__all__)
+    for name in sorted(set(jaxvm.__all__) - {"Status", "optax"}):
+        value = getattr(jaxvm, name)
+        made_by_users = value in (*map(type, SOLVERS), jaxvm.Monitor, jaxvm.Implicit)
+        if made_by_users or not inspect.isclass(value):
+            yield name + parameters(value)
+        if inspect.isclass(value):
+            yield from members(name, value)
+
+
+def test_the_interface_is_the_pinned_one():
+    assert list(interface()) == (DATA / "interface.txt").read_text().splitlines()
+
+
+START = {"x": np.array([-1.2, 1.0]), "z": np.complex64(1j)}
+BOUNDS = (None, {"x": np.array([0.5, np.inf]), "z": None})
+
+
+def saved_objective(p):
+    """The stored states are twelve evaluations into this, from START and within BOUNDS."""
+    return rosenbrock(p["x"]) + (abs(p["z"] - 2) ** 2).astype(jnp.float64)
+
+
+@pytest.mark.parametrize("solver", SOLVERS, ids=lambda solver: type(solver).__name__)
+def test_released_states_open_and_resume(solver):
+    paths = sorted(DATA.glob(f"states/*/{type(solver).__name__}.npz"))
+    assert paths
+    for path in paths:
+        state = jaxvm.load_state(path, like=solver.init(START, bounds=BOUNDS))
+        so_far = solver.result(state)
+        assert so_far.nfev == 12 and so_far.fun == pytest.approx(saved_objective(so_far.x))
+        result = jaxvm.minimize(saved_objective, START, solver=solver, state=state)
+        assert result.success
+        np.testing.assert_allclose([*result.x["x"], result.x["z"]], [0.5, 0.25, 2], atol=1e-4)
