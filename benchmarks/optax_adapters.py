@@ -15,6 +15,7 @@ import optax
 
 import jaxvm
 from benchmarks import harness, problems
+from jaxvm.optax.stepwise import SolverState
 
 GTOL, MAX_UPDATES = 1e-6, 20_000
 CHECKPOINTS = (0.1, 0.3, 1, 3)  # seconds
@@ -128,7 +129,7 @@ def _errors(optimizer: Any, layers: list) -> Iterator[str]:
             carry = jax.block_until_ready(train(carry))
             spent += time.perf_counter() - start
         best, state = carry
-        if isinstance(state, jaxvm.optax.SolverState):
+        if isinstance(state, SolverState):
             best = jaxvm.optax.best_params(state)
         error = jax.vmap(_network, (None, 0))(best, grid) - _solution(grid)
         yield f"{np.linalg.norm(error) / np.linalg.norm(_solution(grid)):.1e}"

@@ -34,7 +34,9 @@ def parameters(function):
 
 def members(name, kind):
     if kind is jaxvm.State:  # Its other fields are the solvers' own.
-        yield from (f"{name}.{field}" for field in "done needs_diagonal nfev nit status".split())
+        yield from (
+            f"{name}.{field}" for field in ["done", "needs_diagonal", "nfev", "nit", "status"]
+        )
         return
     fields = (
         [field.name for field in dataclasses.fields(kind)] if dataclasses.is_dataclass(kind) else []

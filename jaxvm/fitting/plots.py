@@ -37,7 +37,7 @@ def _pyplot() -> Any:
     try:
         import matplotlib.pyplot
     except ImportError as error:
-        raise ImportError("Plots need Matplotlib: pip install 'jaxvm[plot]'.") from error
+        raise ImportError("Plots need Matplotlib: pip install matplotlib.") from error
     return matplotlib.pyplot
 
 

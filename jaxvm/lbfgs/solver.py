@@ -15,7 +15,7 @@ from jaxvm.core.program import trace
 from jaxvm.core.pytrees import PyTree, is_function, is_traced, when
 from jaxvm.core.solver import DEFAULT_MAX_EVALS, Solver
 from jaxvm.core.state import Point, State
-from jaxvm.core.status import Status, code, first_status, has
+from jaxvm.core.status import Status, code, first_status
 from jaxvm.core.vectors import Vector
 from jaxvm.lbfgs.iteration import Iteration, descent_direction, free_gradient, learn
 from jaxvm.lbfgs.scaling import first_bad_index

@@ -10,6 +10,7 @@ from flax import linen, nnx, serialization
 from flax.training.train_state import TrainState
 
 import jaxvm
+from jaxvm.optax.stepwise import SolverState
 
 INPUTS = np.linspace(-2, 2, 32, dtype=np.float32)[:, None]
 TARGETS = np.sin(2 * INPUTS)
@@ -28,7 +29,7 @@ def loss_of(model):
 
 
 def best(state, params):
-    is_trial = isinstance(state, jaxvm.optax.SolverState)
+    is_trial = isinstance(state, SolverState)
     return jaxvm.optax.best_params(state, params) if is_trial else params
 
 
@@ -50,7 +51,7 @@ def test_flax_nnx(optimizer):
         step(model, trainer)
     nnx.update(model, best(trainer.opt_state, nnx.state(model, nnx.Param)))
     assert loss_of(model) < GOAL
-    if isinstance(trainer.opt_state, jaxvm.optax.SolverState):
+    if isinstance(trainer.opt_state, SolverState):
         outcome = jaxvm.optax.result(trainer.opt_state)
         assert outcome.fun == pytest.approx(float(loss_of(model)), rel=1e-2) and outcome.message
 
