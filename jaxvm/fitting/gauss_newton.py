@@ -22,7 +22,8 @@ from jaxvm.fitting.region import Region
 # where the model no longer depends on it.
 FIRST_RADIUS = 0.1
 # Evaluations that may fail to shorten the Gauss–Newton step, once its gain is lost in rounding.
-PATIENCE = 4
+# Steps that the radius or a bound held back get more, but not without limit: rounding can cycle.
+PATIENCE, PATIENCE_ONWARD = 4, 32
 MAX_REJECTIONS, MAX_RESCALINGS = 60, 8
 
 
@@ -98,7 +99,7 @@ class Descent(Record):
     scale: jax.Array  # the longest that each column has been
     radius: jax.Array
     least_promise: jax.Array
-    idle: jax.Array  # evaluations since that fell
+    idle: jax.Array  # patience spent since that fell
     rejections: jax.Array  # in a row
     walled: jax.Array  # the last trial was not finite
     rescalings: jax.Array
@@ -235,7 +236,7 @@ def _verdict(state: Descent, step: Step) -> jax.Array:
     close = lost | (step.promise <= 1e-3 * point.scatter)
     return first_status(
         (step.promise <= resolution, Status.CONVERGED),
-        ((lost & (state.idle >= PATIENCE)) | (stuck & close), Status.ROUNDING_LIMIT),
+        ((lost & (state.idle >= PATIENCE_ONWARD)) | (stuck & close), Status.ROUNDING_LIMIT),
         (stuck & state.walled, Status.NONFINITE_NEARBY),
         (stuck, Status.NO_PROGRESS),
     )
@@ -254,13 +255,14 @@ def _try(squares: Squares, region: Region, state: Descent, step: Step, scale: ja
     # Rounding may have lengthened the step, which must not keep the radius from shrinking.
     shorter = jnp.where(accepted, 0.5, 0.25).astype(x.dtype) * jnp.fmin(length, state.radius)
     record = step.promise < 0.99 * state.least_promise
-    onward = cut | (step.damped & (agreement > 0.75))
+    onward = accepted & (cut | (step.damped & (agreement > 0.75)))
+    idle = state.idle + jnp.where(onward, 1, PATIENCE_ONWARD // PATIENCE).astype(jnp.int32)
     return state.replace(
         point=select(accepted, trial, point),
         scale=jnp.where(accepted, jnp.maximum(state.scale, trial.columns), state.scale),
         radius=jnp.where(agreement < 0.25, shorter, radius),
         least_promise=jnp.where(record, step.promise, state.least_promise),
-        idle=jnp.where(record, 0, state.idle + (~(accepted & onward)).astype(jnp.int32)),
+        idle=jnp.where(record, 0, idle),
         rejections=jnp.where(accepted, 0, state.rejections + 1),
         walled=~trial.finite,
         nit=state.nit + accepted.astype(jnp.int32),
