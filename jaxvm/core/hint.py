@@ -92,6 +92,6 @@ def _zeros(array_type: Any) -> jax.Array:
 def _attach_hint(made: set[Any]) -> None:
     for value in made:
         if isinstance(value, ir.OpResult) and value.owner.operation.name == "func.call":
-            hint = {key: ir.StringAttr.get(text) for key, text in _HINT.items()}
+            hint: dict[str, Any] = {key: ir.StringAttr.get(text) for key, text in _HINT.items()}
             value.owner.attributes["mhlo.frontend_attributes"] = ir.DictAttr.get(hint)
             return

@@ -85,6 +85,7 @@ INEXACT = {
     **_of("acos acosh asin asinh atan atanh cos cosh exp exp2 expm1 log log1p logistic rsqrt"),
     **_of("sin sinh sqrt tan tanh"),
     **_of("pow atan2", 2),
+    "polynomial": lambda a: jnp.polyval(a[0], a),
     "reciprocal": lambda a: a**-2,
     "add_any": jax.grad(lambda a: (a * jnp.sin(a)).sum().real),
 }

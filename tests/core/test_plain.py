@@ -55,7 +55,7 @@ def test_the_cases_use_every_plain_operation():
         for dtype in ("bool", "int32", "float64", "complex128")
         for equation in equations(jax.make_jaxpr(every_case)(numbers((3, 4), dtype)).jaxpr)
     }
-    assert used == plain.PLAIN_OPERATIONS
+    assert used | {"polynomial"} == plain.PLAIN_OPERATIONS  # JAX 0.10 has no such primitive.
 
 
 @pytest.mark.parametrize("dtype", DTYPES, ids=str)

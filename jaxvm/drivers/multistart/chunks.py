@@ -130,7 +130,7 @@ class _Bar:
 
     def add(self, values: np.ndarray, success: np.ndarray) -> None:
         self.done += len(values)
-        self.failed += np.count_nonzero(~success)
+        self.failed += int(np.count_nonzero(~success))
         self.lowest = np.fmin.reduce(values[success], initial=self.lowest)
         self._draw()
 
