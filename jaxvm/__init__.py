@@ -1,6 +1,6 @@
 """Variable-metric minimization for JAX."""
 
-from jaxvm import optax
+from jaxvm import optax as optax  # Not in __all__, where it would shadow the real one.
 from jaxvm.core.result import Result
 from jaxvm.core.solver import Solver
 from jaxvm.core.state import State
@@ -48,7 +48,6 @@ __all__ = [
     "load_state",
     "minimize",
     "multistart",
-    "optax",
     "save_state",
     "spread_starts",
     "stuff",

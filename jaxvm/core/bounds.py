@@ -43,9 +43,6 @@ class Box(Record):
         at_lower, at_upper = x <= self.lower, x >= self.upper
         return (at_lower & ((direction < 0) | at_upper)) | (at_upper & (direction > 0))
 
-    def feasible_part(self, x: Vector, direction: Vector) -> Vector:
-        return vectors.where(self.blocks(x, direction), 0, direction)
-
     def free_gradient(self, x: Vector, g: Vector) -> Vector:
         """The gradient, less the components that press a variable against its bound."""
         return vectors.where(self.blocks(x, -g), 0, g)
@@ -55,7 +52,7 @@ def make_box(layout: Layout, bounds: Bounds | None) -> Box | None:
     """Check the user's bounds, and round them to the parameters' dtypes."""
     if bounds is None:
         return None
-    if not isinstance(bounds, tuple | list) or len(bounds) != 2:
+    if not isinstance(bounds, tuple | list) or len(bounds) != 2 or _looks_like_scipys(bounds):
         raise ValueError(
             f"bounds must be a pair (lower, upper), each None, a scalar or a pytree like x0, but "
             f"is {bounds!r}. From SciPy's list of (min, max) pairs, pass tuple(zip(*pairs))."
@@ -72,9 +69,25 @@ def make_box(layout: Layout, bounds: Bounds | None) -> Box | None:
 
 
 def pin(box: Box | None, x: Vector, fixed: Vector) -> Box:
-    """Hold the `fixed` variables at their values in `x`, by equal bounds."""
+    """Hold the `fixed` variables at their values in `x`, by equal bounds.
+
+    One that lies outside its own bounds makes the box invalid.
+    """
     lower, upper = (-jnp.inf, jnp.inf) if box is None else (box.lower, box.upper)
-    return Box(vectors.where(fixed, x, lower), vectors.where(fixed, x, upper))
+    return Box(
+        vectors.where(fixed & (x >= lower), x, lower), vectors.where(fixed & (x <= upper), x, upper)
+    )
+
+
+def _looks_like_scipys(bounds: Any) -> bool:
+    """Whether two sides are more likely a (min, max) for each of two variables."""
+    numbers = all(
+        isinstance(side, tuple)
+        and len(side) == 2
+        and all(isinstance(end, int | float | None) for end in side)
+        for side in bounds
+    )
+    return numbers and (isinstance(bounds, list) or bounds[0] == bounds[1])
 
 
 def _side(layout: Layout, side: Any, name: str, missing: float) -> Vector:

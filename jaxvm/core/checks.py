@@ -12,6 +12,8 @@ from jaxvm.core.pytrees import is_traced
 
 Number = float | jax.Array
 
+NO_LIMIT = int(np.iinfo(np.int32).max)
+
 
 def check_number(name: str, value: Any, valid: Callable[[Any], Any], wanted: str) -> None:
     """Require a real scalar and, unless it is traced, one that is `valid`."""
@@ -33,14 +35,13 @@ def as_tolerance(name: str, value: Number | None) -> Number | None:
 
 def as_limit(name: str, value: Number | None, least: int) -> int | jax.Array:
     """A limit on a count as an integer. `None` and infinity are the largest that fits."""
-    most = int(np.iinfo(np.int32).max)
     if value is None:
-        return most
+        return NO_LIMIT
     wanted = f"a whole number, {least} or more (or None, for no limit)"
     check_number(name, value, lambda v: v >= least and v == np.floor(v), wanted)
     if is_traced(value):
         return jnp.asarray(value).astype(jnp.int32)
-    return int(min(float(value), most))
+    return int(min(float(value), NO_LIMIT))
 
 
 def as_size(name: str, value: Any) -> int:
@@ -63,7 +64,7 @@ def as_switch(name: str, value: Any) -> bool:
 
 def check_fixed(fixed: Any) -> None:
     for leaf in jax.tree.leaves(fixed):
-        if isinstance(leaf, str) or jnp.result_type(leaf) != np.bool_:
+        if not isinstance(leaf, bool) and getattr(leaf, "dtype", None) != np.bool_:
             raise TypeError(
                 f"fixed must be a pytree of booleans like x0, True where a variable is to keep "
                 f"its starting value, but holds {leaf!r}."

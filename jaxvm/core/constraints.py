@@ -65,12 +65,6 @@ class Plane(Record):
         """`tangent` as a symmetric matrix."""
         return self.tangent(jnp.eye(self.normals.shape[1], dtype=self.normals.dtype))
 
-    def basis(self) -> jax.Array:
-        """An n × n matrix: `dimension` orthonormal rows that span the allowed moves, then zeros."""
-        projector = self.projector()
-        # What is left of a projector always has a row of length 1/√n or more.
-        return orthonormalize(projector, projector[0], 0.25 / len(projector) ** 0.5)[0]
-
 
 def unit_rows(matrix: jax.Array, target: jax.Array) -> Constraints:
     """The same equations, with 1 as the largest coefficient of each that has any."""

@@ -21,6 +21,7 @@ def as_parameters(x0: PyTree, name: str = "x0") -> PyTree:
     """Make every leaf a floating or complex array, with no weak type."""
 
     def convert(path: Any, leaf: Any) -> jax.Array:
+        leaf = leaf.to_numpy() if hasattr(leaf, "to_numpy") else leaf
         dtype = getattr(leaf, "dtype", None)
         if isinstance(leaf, bool) or not (
             isinstance(leaf, int | float | complex)
@@ -31,7 +32,6 @@ def as_parameters(x0: PyTree, name: str = "x0") -> PyTree:
                 f"is {type(leaf).__name__ if dtype is None else dtype}. Pass whatever is not to "
                 "be varied through args, and put None in its place."
             )
-        leaf = np.asarray(leaf) if hasattr(leaf, "to_numpy") else leaf
         dtype = jnp.result_type(leaf)
         return jnp.asarray(leaf, dtype if jnp.issubdtype(dtype, jnp.inexact) else float)
 
@@ -82,6 +82,13 @@ class Leaf:
 
     def to_real(self, array: jax.Array) -> jax.Array:
         return jnp.stack([array.real, array.imag], axis=-1) if self.is_complex else array
+
+    def round(self, array: jax.Array) -> jax.Array:
+        """The nearest numbers that this leaf can hold. XLA would drop a bare pair of casts."""
+        if self.dtype == jnp.float16:  # Its subnormals matter, and `reduce_precision` flushes them.
+            return jax.lax.optimization_barrier(array.astype(self.dtype)).astype(array.dtype)
+        numbers = jnp.finfo(self.dtype)
+        return jax.lax.reduce_precision(array, numbers.nexp, numbers.nmant)
 
     def from_real(self, array: jax.Array) -> jax.Array:
         array = placed(array.reshape(self.real_shape).astype(self.real_dtype), self.sharding)
@@ -153,10 +160,8 @@ class Layout:
         """The nearest vector that the leaves' dtypes can hold."""
         if not self.rounds:
             return vector
-        # XLA may drop a pair of casts as excess precision, but it keeps `reduce_precision`.
-        formats = [jnp.finfo(leaf.dtype) for leaf in self.leaves]
-        pieces = zip(self._split(vector), formats, strict=True)
-        return self._join([jax.lax.reduce_precision(v, f.nexp, f.nmant) for v, f in pieces])
+        pieces = zip(self.leaves, self._split(vector), strict=True)
+        return self._join([leaf.round(piece) for leaf, piece in pieces])
 
     def to_flat(self, vector: Vector) -> jax.Array:
         return self.flattened._join(self._split(vector))

@@ -51,7 +51,7 @@ def start(solver: Method, layout: Layout, x: Vector, box: Box | None) -> State:
         nit=jnp.int32(0),
         nfev=jnp.int32(0),
         layout=layout,
-        solver_name=type(solver).__name__,
+        solver_name=solver._name,
     )
 
 
@@ -65,11 +65,13 @@ def advance(solver: Method, state: State, x: Vector, f: jax.Array, g: Vector) ->
     no = jnp.bool(False)
     method, report = when(
         state.phase == SEARCHING,
-        lambda _: solver._observe(state.replace(method=_[0]), point),
+        lambda carry: solver._observe(state.replace(method=carry[0]), point),
         (state.method, Report(no, no, code(Status.RUNNING))),
     )
     state = state.replace(method=method, nit=state.nit + report.iterated.astype(jnp.int32))
-    state = _keep(state, point, moved=report.moved | (state.phase == STARTING))
+    # If the evaluation for a restart fails, the restart is made from the iterate instead.
+    started = (state.phase == STARTING) & (point.finite | (state.nfev == 1))
+    state = _keep(state, point, moved=report.moved | started)
     state = when(state.phase != SEARCHING, lambda state: _review(solver, state, point), state)
     return plan(solver, state, report.trouble)
 
@@ -113,16 +115,11 @@ def plan(solver: Method, state: State, trouble: jax.Array) -> State:
 
 def resume(solver: Method, state: State) -> State:
     """Reopen a run that ended at a limit or a tolerance which this solver does not share."""
+    # The default rule is met only by a probe.
     unmet = ~_converged(solver, state) if solver._has_tolerance else state.probe.rung == 0
-    reopened = (
-        state.done
-        & (state.nfev > 0)
-        & (
-            has(state.status, Status.MAX_ITER)
-            | has(state.status, Status.MAX_EVALS)
-            | (has(state.status, Status.CONVERGED) & unmet)
-        )
-    ) | (~state.done & (state.nfev > 0))
+    limited = has(state.status, Status.MAX_ITER) | has(state.status, Status.MAX_EVALS)
+    unfinished = ~state.done | limited | (has(state.status, Status.CONVERGED) & unmet)
+    reopened = unfinished & (state.nfev > 0)
     return state.replace(status=jnp.where(reopened, _limit_reached(solver, state), state.status))
 
 
@@ -170,10 +167,7 @@ def _begin(solver: Method, state: State) -> State:
     flat = vectors.every(abs(point.g) <= 0)
     return state.replace(
         method=solver._begin(state),
-        progress=state.progress.replace(
-            first_f=jnp.where(first, point.f, state.progress.first_f),
-            first_size=jnp.where(first, point.x_max, state.progress.first_size),
-        ),
+        progress=select(first, progress.note_start(state), state.progress),
         phase=jnp.int32(SEARCHING),
         status=first_status(
             (~point.finite, Status.NONFINITE_START), (first & flat, Status.ZERO_GRADIENT)
@@ -189,15 +183,16 @@ def _weigh_probe(solver: Method, state: State, point: Point) -> State:
     state = state.replace(
         probe=finding.probe, progress=state.progress.replace(scatter=finding.scatter)
     )
-    tries, spent = state.progress.fruitless, state.progress.restarts >= MAX_RESTARTS
-    passed_by = state.probe.lowest_f < state.current.f - state.doubt
-    last_chance = (tries >= 2) | spent
+    tries = state.progress.fruitless
+    last_chance = (tries >= 2) | (state.progress.restarts >= MAX_RESTARTS)
+    passed_by = state.probe.lowest_f < state.current.f - state.doubt  # A lower point is known.
 
     # A tolerance of the user's is given up only when every restart has failed to reach it.
     trusted = last_chance
     if not solver._has_tolerance:
         trusted |= state.probe.balanced | (tries >= 1)
     trusted &= ~passed_by | last_chance
+
     success = trusted & finding.minimum & ~passed_by
     climbing = trusted & ~success & (state.probe.rung < probe.RUNGS)
     failure = ~success & ~climbing & last_chance

@@ -83,6 +83,11 @@ class Method(abc.ABC):
         """The user's test, at `state.current`. It is called after `_propose`."""
 
     @property
+    def _name(self) -> str:
+        """What a state remembers of its solver. Solvers of one name can share a state."""
+        return type(self).__name__
+
+    @property
     def _persistent(self) -> bool:
         """Whether trouble leads to a probe and a restart, rather than ending the solve."""
         return True

@@ -47,17 +47,13 @@ def fresh_probe(lowest_f: jax.Array, settled: jax.Array, cornered: jax.Array) ->
         cornered=cornered,
         lowest_f=lowest_f,
         balanced=no,
+        level=no,
         turned=no,
         walled=no,
         ratio=zero,
         excess=zero,
         contradictions=jnp.int32(0),
     )
-
-
-def _free_gradient(state: State, tangent: Projection) -> Vector:
-    x, g = state.current.x, state.current.g
-    return tangent(g if state.box is None else state.box.free_gradient(x, g))
 
 
 def _height(state: State) -> jax.Array:
@@ -72,7 +68,7 @@ def _width(state: State) -> jax.Array:
 
 
 def _uneven(block: jax.Array) -> jax.Array:
-    """Factors near 1 with no pattern, so that no symmetry of the objective can cancel δ's effect."""
+    """Factors near 1 with no pattern, so that no symmetry of f can cancel δ's effect."""
     index = jnp.arange(block.size, dtype=jnp.int32).reshape(block.shape)
     return 0.75 + ((index * 633) & 1023).astype(block.dtype) / 2048
 
@@ -86,62 +82,93 @@ def probe_point(state: State, tangent: Projection) -> Vector:
         state.probe.walled, 0, vectors.power(size_floor(state), 1 - _height(state))
     )
     width = _width(state) * vectors.maximum(abs(x), floor) * vectors.blockwise(_uneven, x)
-    step = vectors.where(_free_gradient(state, tangent) > 0, -width, width)
+    # Where the gradient is exactly zero, either side may be the downhill one.
+    other_side = (state.current.g_max == 0) & (state.probe.rung & 1 == 1)
+    step = vectors.where((tangent(state.free_gradient()) > 0) | other_side, -width, width)
     if state.box is not None:
-        step = vectors.where(state.box.blocks(x, -state.current.g), 0, step)
+        # Held variables stay. But in a corner they step in, or nothing would check the gradient.
+        inward = vectors.where(x <= state.box.lower, width, -width)
+        inward = vectors.where(vectors.every(_held(state)), inward, 0)
+        step = vectors.where(_held(state), inward, step)
     return x + tangent(step)
+
+
+def _held(state: State) -> Vector:
+    return False if state.box is None else state.box.blocks(state.current.x, -state.current.g)
 
 
 def _changes(state: State, point: Point, tangent: Projection) -> tuple[Vector, Vector, Vector]:
     """δ, the gradient and its change, over the variables that moved."""
     delta = point.x - state.current.x
     y = tangent(vectors.where(abs(delta) > 0, point.g - state.current.g, 0))
-    return delta, _free_gradient(state, tangent), y
+    return delta, tangent(state.free_gradient()), y
 
 
 def examine(state: State, point: Point, tangent: Projection) -> Finding:
     """Read the evaluation at `probe_point`."""
-    probe = state.probe
+    probe, first = state.probe, state.probe.rung == 0
     delta, g, y = _changes(state, point, tangent)
-    slope, bend, length, unturned, unbalanced = vectors.measure(
-        sums=[g * delta, y * delta, delta * delta, vectors.where(abs(g) > abs(y), g * delta, 0)],
-        peaks=[vectors.where(abs(g) > BALANCED * abs(y), g, 0)],
+    sums = [g * delta, y * delta, delta * delta, vectors.where(abs(g) > abs(y), g * delta, 0)]
+    if state.box is not None:
+        stepped_in = _held(state) & (abs(delta) > 0)
+        sums[1] = vectors.where(stepped_in, 0, sums[1])
+        sums += [vectors.where(stepped_in, v * delta, 0) for v in (state.current.g, y)]
+    slope, bend, length, unturned, *inward, unbalanced = vectors.measure(
+        sums, peaks=[vectors.where(abs(g) > BALANCED * abs(y), g, 0)]
     )
-    first = probe.rung == 0
 
     # The distance to the minimum along δ, in units of δ.
-    ratio = jnp.where(slope == 0, 0, abs(slope) / jnp.where(bend > 0, bend, 0))
-    ratio = jnp.where(point.finite, ratio, jnp.inf)
-    level = (ratio <= 1e-3) | ((ratio <= 1 / 8) & (ratio <= probe.ratio / 2))
+    ratio = jnp.where((slope == 0) & (bend >= 0), 0, abs(slope) / bend)
+    ratio = jnp.where(point.finite & (bend >= 0), ratio, jnp.inf)
+    shrinking = ~first & (ratio <= 1 / 8) & (ratio <= probe.ratio / 2) & (probe.ratio < jnp.inf)
+    level = shrinking | ((ratio <= 1e-3) & (slope != 0))
     # One stiff variable's bend must not hide the others' slope.
-    level &= abs(unturned) <= abs(slope) / 2
+    level = probe.level | (level & (abs(unturned) <= abs(slope) / 2))
 
-    # If the slope changes monotonically, the change in f lies between the slopes at the two ends.
-    # An excess that does not grow with the width is noise.
-    discrepancy = abs(point.f - state.current.f - (slope + bend / 2))
-    excess = jnp.where(point.finite, jnp.maximum(discrepancy - 0.6 * abs(bend), 0), 0)
-    rounding = state.progress.rounding * abs(state.current.f)
-    contradicted = (excess > rounding + 0.1 * abs(slope)) & (excess >= 2 * probe.excess)
-    # Three rungs in a row settle it, though on a wider one the bend may hide the excess.
-    contradicted |= probe.contradictions >= 3
-
-    balanced = point.finite & (ratio <= 1) & (unbalanced == 0)
+    inward_slope, inward_bend = inward or (0, 0)
+    excess, contradicted, telling = _compare_values(
+        state, point, slope + inward_slope, bend + inward_bend
+    )
     return Finding(
         probe=probe.replace(
             rung=probe.rung + 1,
-            balanced=jnp.where(first, balanced, probe.balanced),
-            turned=probe.turned | ((ratio <= 1) & (probe.rung < RUNGS - 2)),
+            balanced=jnp.where(first, (ratio <= 1) & (unbalanced == 0), probe.balanced),
+            level=level,
+            turned=probe.turned | ((ratio <= 1) & (slope != 0) & (probe.rung < RUNGS - 2)),
             walled=probe.walled | ~point.finite,
-            ratio=jnp.where(point.finite, ratio, 0),
+            ratio=ratio,
             excess=excess,
             contradictions=jnp.where(contradicted, probe.contradictions + 1, 0),
         ),
-        minimum=level & ~contradicted & ~probe.cornered,
+        minimum=level & telling & ~contradicted & ~probe.cornered,
         scatter=jnp.maximum(jnp.where(first, 4 * excess, 0), state.progress.scatter),
         slope=slope,
         bend=bend,
         length=length,
     )
+
+
+def _compare_values(
+    state: State, point: Point, slope: jax.Array, bend: jax.Array
+) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """The change of f that the slopes leave unexplained, whether that counts, and whether it could.
+
+    If the slope changes monotonically, the change of f lies between the slopes at the two ends.
+    """
+    probe, f = state.probe, state.current.f
+    excess = abs(point.f - f - (slope + bend / 2)) - 0.6 * abs(bend)
+    excess = jnp.where(point.finite & (excess > 0) & (excess < jnp.inf), excess, 0)
+    rounding = state.progress.rounding * abs(f)
+    # An excess that does not grow with the width is noise. Three that do settle the matter, though
+    # on a wider rung the bend may hide the next.
+    contradicted = (excess > rounding + 0.1 * abs(slope)) & (excess >= 2 * probe.excess)
+    contradicted |= probe.contradictions >= 3
+    # Agreement means something only if an error of a few percent of the run's typical gradient
+    # would have shown above the rounding of f.
+    fall = jnp.maximum(state.progress.first_f - f, abs(bend))
+    typical = jnp.maximum(jnp.sqrt(abs(bend)) * jnp.sqrt(fall), abs(slope))
+    telling = (0.03 * typical >= rounding) | ~point.finite | (probe.rung == RUNGS - 1)
+    return excess, contradicted, telling
 
 
 def estimate_diagonal(state: State, point: Point, finding: Finding, tangent: Projection) -> Vector:

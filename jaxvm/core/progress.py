@@ -20,8 +20,8 @@ def fresh_progress(dtype: jax.typing.DTypeLike) -> Progress:
     infinity, zero, none = jnp.asarray(jnp.inf, dtype), jnp.zeros((), dtype), jnp.int32(0)
     return Progress(
         first_f=infinity,
-        first_size=zero,
         size=zero,
+        horizon=infinity,
         record_f=infinity,
         record_g=infinity,
         idle=none,
@@ -37,7 +37,7 @@ def fresh_progress(dtype: jax.typing.DTypeLike) -> Progress:
 
 
 def note_value(progress: Progress, f: jax.Array, finite: jax.Array) -> Progress:
-    """Account for a value, as the objective gave it: it may be coarser than the solver's numbers."""
+    """Account for a value as the objective gave it, which may be in a coarser dtype than ours."""
     dtype = progress.rounding.dtype
     eps = max(float(jnp.finfo(f.dtype).eps), float(jnp.finfo(dtype).eps))
     return progress.replace(
@@ -76,11 +76,19 @@ def is_idling(state: State) -> jax.Array:
     return (state.progress.idle > patience) | (state.progress.hemmed > 2 * PATIENCE)
 
 
-def is_running_away(state: State) -> jax.Array:
-    """Whether x has grown so far that the objective cannot be believed to have a minimum."""
+def note_start(state: State) -> Progress:
+    """Account for the first evaluation, and set the size past which no minimum is credible."""
     numbers = jnp.finfo(state.layout.dtype)
-    limit = jnp.maximum(1, state.progress.first_size) * float(numbers.eps) ** -2.5
-    return state.progress.size > jnp.minimum(limit, float(numbers.max) * 1e-3)
+    horizon = jnp.maximum(1, state.current.x_max) * float(numbers.eps) ** -2.5
+    horizon = jnp.minimum(horizon, float(numbers.max) * 1e-3)
+    for side in () if state.box is None else (state.box.lower, state.box.upper):
+        finite = vectors.where(vectors.isfinite(side), side, 0)
+        horizon = jnp.maximum(horizon, vectors.max_norm(finite))
+    return state.progress.replace(first_f=state.current.f, horizon=horizon)
+
+
+def is_running_away(state: State) -> jax.Array:
+    return state.progress.size > state.progress.horizon
 
 
 def size_floor(state: State) -> Vector:

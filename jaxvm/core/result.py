@@ -44,7 +44,10 @@ class Result(Record):
         A matrix from the dense solvers; an operator with `@` and `todense()` from L-BFGS.
         """
         if self.state is None:
-            raise ValueError("hess_inv is read from the solver's state: pass keep_state=True.")
+            raise ValueError(
+                "hess_inv is read from the solver's state, which this result lacks. Pass "
+                "keep_state=True to multistart, or the solver to jaxvm.optax.result."
+            )
         return self.state.method.inverse_hessian(self.state)
 
     @property

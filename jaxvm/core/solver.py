@@ -8,10 +8,10 @@ import numpy as np
 from jaxvm.core import machine
 from jaxvm.core.backend import call_as_kernel
 from jaxvm.core.bounds import Bounds, Box, make_box
-from jaxvm.core.checks import Number, as_limit, check_fixed, check_objective_value
+from jaxvm.core.checks import NO_LIMIT, Number, as_limit, check_fixed, check_objective_value
 from jaxvm.core.layout import Layout, as_parameters
 from jaxvm.core.method import Method
-from jaxvm.core.pytrees import PyTree, is_function, select, when
+from jaxvm.core.pytrees import PyTree, is_function, is_traced, select, when
 from jaxvm.core.result import Result
 from jaxvm.core.state import State
 from jaxvm.core.status import is_success
@@ -32,7 +32,7 @@ class Solver(Method):
     >>> while not state.done:
     ...     x = np.asarray(solver.ask(state))
     ...     state = solver.tell(state, np.sum((x - 3) ** 2), 2 * (x - 3))
-    >>> print(solver.result(state).x.round(3))
+    >>> print(np.asarray(solver.result(state).x).round(3))
     [3. 3.]
     """
 
@@ -67,11 +67,14 @@ class Solver(Method):
         """Take in the value and gradient at the point asked for. A finished state is unchanged.
 
         `grad` is as `jax.grad` gives it. Pass `x` if the evaluation was not exactly where asked.
+        If it failed, pass NaN and `None`.
         """
         self._check_state(state)
         if isinstance(value, int | float):
             value = np.asarray(value, state.layout.dtype)
         check_objective_value("value", value)
+        if grad is None or isinstance(grad, float):
+            grad = _of_failed_evaluation(state.layout, value, grad)
         grad = state.layout.check(grad, "grad")
         x = None if x is None else state.layout.check(x, "x")
         return _tell(self._for_tell(state), state, value, grad, x)
@@ -110,9 +113,9 @@ class Solver(Method):
             raise TypeError(
                 f"state must be a solver's state, but is {type(state).__name__}. Pass {hint}."
             )
-        if state.solver_name != type(self).__name__:
+        if state.solver_name != self._name:
             raise ValueError(
-                f"state belongs to {state.solver_name}, but the solver is {type(self).__name__}. "
+                f"state belongs to {state.solver_name}, but the solver is {self._name}. "
                 "Use the solver that made it, or start afresh from its result's x."
             )
         if state.status.ndim:
@@ -151,8 +154,12 @@ class Solver(Method):
         raise AttributeError(f"A solver is immutable: make a new one to change {name}.")
 
     def __repr__(self) -> str:
-        shown = {k: v for k, v in vars(self).items() if v is not None and not k.startswith("_")}
-        return f"{type(self).__name__}({', '.join(f'{k}={v!r}' for k, v in shown.items())})"
+        def is_set(name: str, value: Any) -> bool:
+            unlimited = isinstance(value, int) and value == NO_LIMIT
+            return value is not None and not unlimited and not name.startswith("_")
+
+        shown = [f"{name}={value!r}" for name, value in vars(self).items() if is_set(name, value)]
+        return f"{self._name}({', '.join(shown)})"
 
 
 def check_solver(solver: Any) -> None:
@@ -167,6 +174,13 @@ def check_solver(solver: Any) -> None:
             'solver has diagonal="ask", which only a loop of ask, tell and tell_diagonal can '
             "answer. Here, give the diagonal as a pytree or as a function of x."
         )
+
+
+def _of_failed_evaluation(layout: Layout, value: Any, grad: float | None) -> PyTree:
+    """A whole gradient of NaN, if the value is known not to be finite."""
+    if is_traced(value) or np.isfinite(value):
+        return grad
+    return jax.tree.map(lambda leaf: np.full(leaf.shape, np.nan, leaf.dtype), layout.example())
 
 
 def summarize(state: State) -> Result:

@@ -33,8 +33,8 @@ class Progress(Record):
     """What has been gained so far, and how long ago."""
 
     first_f: jax.Array
-    first_size: jax.Array  # max |xᵢ| at the start
-    size: jax.Array  # the largest max |xᵢ| since
+    size: jax.Array  # the largest max |xᵢ| so far
+    horizon: jax.Array  # the size at which x has run away
     record_f: jax.Array  # f and max |gᵢ|, when each last fell by a worthwhile amount
     record_g: jax.Array
     idle: jax.Array  # iterations since either record
@@ -56,6 +56,7 @@ class Probe(Record):
     cornered: jax.Array  # it was stuck among values that are not finite
     lowest_f: jax.Array  # the lowest value known when it did
     balanced: jax.Array  # on the first rung, every component of the gradient was small
+    level: jax.Array  # on some rung, the gradient was that of a smooth minimum
     turned: jax.Array  # on some early rung, the slope changed sign
     walled: jax.Array  # some rung was not finite
     ratio: jax.Array  # these two are of the last rung
@@ -103,6 +104,11 @@ class State(Record):
     def doubt(self) -> jax.Array:
         """The change of f that may be only rounding, if f is a small sum of large terms."""
         return jnp.maximum(self.progress.doubt * abs(self.current.f), self.progress.scatter)
+
+    def free_gradient(self, point: Point | None = None) -> Vector:
+        """The gradient at the iterate, or at `point`, less what presses against a bound."""
+        point = point or self.current
+        return point.g if self.box is None else self.box.free_gradient(point.x, point.g)
 
     def __repr__(self) -> str:
         return f"<{self.solver_name} state of {self.layout.size} variables>"

@@ -93,8 +93,8 @@ _MESSAGES = {
         "none, the objective may be unbounded below there."
     ),
     Status.UNBOUNDED: (
-        "The objective seems to fall without limit (it is unbounded below, or has its infimum at "
-        "infinity). Check its sign, or add bounds or a penalty."
+        "The objective seems to be unbounded below: it went on falling as x ran away, or reached "
+        "minus infinity. Check its sign, or add bounds or a penalty."
     ),
     Status.GRADIENT_MISMATCH: (
         "The gradient contradicts the objective's values. Look for a wrong custom derivative, "
@@ -132,8 +132,9 @@ _MESSAGES = {
         "tell was called while state.needs_diagonal was true. Call tell_diagonal first."
     ),
     Status.BAD_BOUNDS: (
-        "A lower bound exceeds its upper bound, a bound is NaN, or the bounds or fixed variables "
-        "differ from those of the state being resumed. Check bounds."
+        "A lower bound exceeds its upper bound, a bound is NaN, a fixed variable is outside its "
+        "bounds, or the bounds or fixed variables differ from those of the state being resumed. "
+        "Check bounds."
     ),
     Status.BAD_METRIC: (
         "The first metric is not finite, symmetric and non-negative. Check metric and errors."

@@ -97,7 +97,11 @@ class Metric(Record):
         matrix = self.matrix
         if self.held is not None:
             matrix = jnp.where(self.held | self.held[:, None], 0, matrix)
-        present = Keepsake(matrix, self.log_det, jnp.clip(self.lessons, 1, self.dimension))
+        # A metric that rounding has made indefinite is not worth keeping.
+        diagonal = diagonal_of(matrix)
+        sound = jnp.min(diagonal) >= -1e-3 * jnp.max(diagonal)
+        credit = jnp.where(sound, jnp.clip(self.lessons, 1, self.dimension), 0)
+        present = Keepsake(matrix, self.log_det, credit)
         return select(self.keepsake.credit > 0, self.keepsake, present)
 
     def counted(self) -> "Metric":
@@ -118,6 +122,11 @@ class Metric(Record):
         spent = jnp.where(size > eps**0.25, 0, jnp.maximum(keepsake.credit - 1, 0))
         credit = jnp.where(learning & real, spent, keepsake.credit)
         return self.replace(keepsake=keepsake.replace(credit=credit))
+
+
+def diagonal_of(matrix: jax.Array) -> jax.Array:
+    """`jnp.diag`, in operations that one kernel can hold."""
+    return jax.lax.slice(matrix.ravel(), [0], [matrix.size], [len(matrix) + 1])
 
 
 def relative_size(state: State, step: jax.Array) -> jax.Array:

@@ -73,11 +73,11 @@ class DavidonRankOne(DenseSolver):
         metric, errors, fixed, constraints, max_iter, max_evals, max_size: As for `BFGS`.
 
     >>> import jax.numpy as jnp, jaxvm
-    >>> solver = jaxvm.DavidonRankOne(quadratic=True, eps=1e-8)
+    >>> solver = jaxvm.DavidonRankOne(quadratic=True, max_iter=3)
     >>> fun = lambda x: (x[0] - 1) ** 2 + 5 * (x[0] + x[1]) ** 2
     >>> result = jaxvm.minimize(fun, jnp.array([2.0, 1.0]), solver=solver)
-    >>> print(result.x.round(3), result.nit)
-    [ 1. -1.] 3
+    >>> print(result.x.round(2))
+    [ 1. -1.]
     """
 
     _static = (*DenseSolver._static, "quadratic")

@@ -21,7 +21,7 @@ from jaxvm.dense.active_set import Heading
 from jaxvm.dense.factor import Factor, Spectrum
 from jaxvm.dense.first_metric import FirstMetric
 from jaxvm.dense.headway import Headway, fresh_headway
-from jaxvm.dense.metric import Keepsake, Metric, is_positive
+from jaxvm.dense.metric import Keepsake, Metric, diagonal_of, is_positive
 
 DEFAULT_MAX_SIZE = 2_000
 
@@ -36,9 +36,12 @@ class Iteration(Record):
     headway: Headway
 
     def inverse_curvatures(self) -> jax.Array:
-        return jnp.sum(
-            jnp.where(jnp.eye(self.heading.step.size, dtype=bool), self.metric.matrix, 0), 1
-        )
+        return diagonal_of(self.metric.matrix)
+
+    @property
+    def constraints(self) -> tuple[jax.Array, jax.Array] | None:
+        plane = self.metric.plane
+        return (plane.normals, plane.offsets) if plane.offsets.size else None
 
     def inverse_hessian(self, state: State) -> jax.Array:
         return _error_matrix(self.metric)
@@ -185,7 +188,7 @@ class DenseSolver(Solver):
         point, metric = state.current, state.method.metric
         restarted = metric.restarted(metric.scales, point.x).replace(guessed=jnp.bool(True))
         metric = select(state.nfev > 1, restarted, metric)
-        g = point.g if state.box is None else state.box.free_gradient(point.x, point.g)
+        g = state.free_gradient()
         # A step as long as the errors, unless x is so large that it would hardly show.
         length = jnp.maximum(1, 0.01 * vectors.max_norm(point.x / metric.scales))
         size = length / vectors.norm(metric.tangent(g) * metric.scales)

@@ -7,17 +7,16 @@ import jax
 
 from jaxvm.core.bounds import Bounds, make_box
 from jaxvm.core.lanes import Batching, check_batching
-from jaxvm.core.layout import Layout, as_parameters
+from jaxvm.core.layout import as_parameters
 from jaxvm.core.pytrees import PyTree
 from jaxvm.core.result import Result
-from jaxvm.core.sharding import varied, varying_axes
 from jaxvm.core.solver import Solver, check_solver
 from jaxvm.core.state import State
 from jaxvm.drivers.implicit.options import DEFAULT_DERIVATIVE, Implicit, check_derivative
 from jaxvm.drivers.implicit.rule import Conditions, with_derivatives
 from jaxvm.drivers.loop import Problem, run
 from jaxvm.drivers.monitor import Monitor
-from jaxvm.drivers.objective import trace_objective, with_gradient
+from jaxvm.drivers.objective import trace_for_each_device, trace_objective, with_gradient
 from jaxvm.drivers.resuming import checked_state
 from jaxvm.drivers.watchers import dismiss, make_watchers
 from jaxvm.lbfgs.solver import LBFGS
@@ -25,6 +24,7 @@ from jaxvm.lbfgs.solver import LBFGS
 DEFAULT_SOLVER = LBFGS()
 
 _run = jax.jit(run)
+_aux_at = jax.jit(lambda objective, x: objective(x)[1])
 
 
 def minimize(
@@ -49,10 +49,11 @@ def minimize(
         fun: `fun(x, *args)` returns a real scalar. It is traced once for each call.
         x0: The start: arrays or numbers, real or complex, in any pytree. Integers become floats.
         args: More arguments for `fun`. Arrays and floats are traced; the rest are passed as is.
+            As everywhere in JAX, a dict arrives with its keys sorted.
         solver: The method, with its tolerances and limits.
         bounds: `(lower, upper)`, each `None`, a scalar, or a pytree or prefix like `x0`.
         has_aux: Whether `fun` returns `(value, aux)`. `aux` is evaluated once more at the answer.
-        monitor: A `Monitor` or `ProgressBar`, to report while the solve runs.
+        monitor: A `Monitor`, to report while the solve runs.
         history: Whether to record each iteration in `result.history`, or how many to record.
         state: An earlier `result.state`, to go on from. `x0` then gives only the shapes.
         derivative: How derivatives of the answer are found; see `Implicit`.
@@ -70,14 +71,12 @@ def minimize(
     check_solver(solver)
     check_batching(batching)
     check_derivative(derivative)
-    x0 = as_parameters(x0)
-    layout = Layout.of(x0, flat=solver._flat)
-    objective = trace_objective(fun, layout, args, has_aux)
-    if axes := (objective.varying_axes() | varying_axes((solver, bounds))) - varying_axes(x0):
-        # Under shard_map each device has a problem of its own, and so needs an x of its own.
-        x0 = varied(x0, axes)
-        layout = Layout.of(x0, flat=solver._flat)
-        objective = trace_objective(fun, layout, args, has_aux)
+    objective, x0, layout = trace_for_each_device(
+        lambda _, layout: trace_objective(fun, layout, args, has_aux),
+        as_parameters(x0),
+        (solver, bounds),
+        flat=solver._flat,
+    )
     problem = Problem(
         solver._close(layout, x0, bounds),
         with_gradient(objective, layout),
@@ -91,14 +90,17 @@ def minimize(
     result = _run(jax.lax.stop_gradient(problem.replace(state=state, watchers=watchers)))
     dismiss(watchers, result)
     if has_aux:
-        result = result.replace(aux=jax.lax.stop_gradient(objective)(result.x)[1])
+        result = result.replace(aux=_aux_at(jax.lax.stop_gradient(objective), result.x))
+    constraints = getattr(problem.solver, "constraints", None)
+    if constraints is None and state is not None:
+        constraints = jax.lax.stop_gradient(getattr(state.method, "constraints", None))
     conditions = Conditions(
         objective,
         x0,
         layout,
         problem.box,
         problem.solver.fixed,
-        getattr(problem.solver, "constraints", None),
+        constraints,
         None if state is None else state.box,
     )
     return with_derivatives(result, conditions, derivative)

@@ -10,7 +10,7 @@ from jaxvm.core.checks import check_objective_value
 from jaxvm.core.layout import Layout
 from jaxvm.core.program import Program, trace
 from jaxvm.core.pytrees import PyTree
-from jaxvm.core.sharding import unset_mesh_of, within_mesh_of
+from jaxvm.core.sharding import unset_mesh_of, varied, varying_axes, within_mesh_of
 
 
 def trace_objective(fun: Callable[..., Any], layout: Layout, args: Any, has_aux: bool) -> Program:
@@ -19,7 +19,7 @@ def trace_objective(fun: Callable[..., Any], layout: Layout, args: Any, has_aux:
         raise TypeError(f"fun must be a function fun(x, *args), but is {type(fun).__name__}.")
     args = as_arguments(args)
 
-    def checked(x: PyTree) -> tuple[jax.Array, PyTree]:
+    def checked(x: PyTree) -> tuple[Any, PyTree]:
         output = fun(x, *args)
         if has_aux and not (isinstance(output, tuple | list) and len(output) == 2):
             raise TypeError(
@@ -29,6 +29,9 @@ def trace_objective(fun: Callable[..., Any], layout: Layout, args: Any, has_aux:
         value, aux = output if has_aux else (output, None)
         value = np.asarray(value) if isinstance(value, int | float) else value
         check_objective_value("The value of fun", value)
+        for leaf in jax.tree.leaves(aux):
+            if not (hasattr(leaf, "dtype") or isinstance(leaf, int | float | complex)):
+                raise TypeError(f"aux must hold only arrays and numbers, but holds {leaf!r}.")
         return value, aux
 
     try:
@@ -44,6 +47,26 @@ def trace_objective(fun: Callable[..., Any], layout: Layout, args: Any, has_aux:
             "of an if on x or args. For an objective outside JAX, use solver.ask and solver.tell."
         )
         raise
+    except TypeError as error:
+        if isinstance(layout.example(), list | tuple) and not any(v.shape for v in layout.leaves):
+            error.add_note("x0 is a list of numbers, so fun gets one. For an array, pass an array.")
+        raise
+
+
+def trace_for_each_device(
+    trace_at: Callable[[PyTree, Layout], Program], x0: PyTree, settings: PyTree, *, flat: bool
+) -> tuple[Program, PyTree, Layout]:
+    """Trace a function of the parameters, and return it with the x0 and layout that it suits.
+
+    Under `shard_map`, a device whose problem is its own needs an x of its own too.
+    """
+    layout = Layout.of(x0, flat=flat)
+    program = trace_at(x0, layout)
+    if axes := (program.varying_axes() | varying_axes(settings)) - varying_axes(x0):
+        x0 = varied(x0, axes)
+        layout = Layout.of(x0, flat=flat)
+        program = trace_at(x0, layout)
+    return program, x0, layout
 
 
 def as_arguments(args: Any) -> tuple[Any, ...]:
@@ -54,6 +77,8 @@ def as_arguments(args: Any) -> tuple[Any, ...]:
     """
 
     def convert(leaf: Any) -> Any:
+        if hasattr(leaf, "to_numpy") and getattr(leaf, "ndim", None) == 1:  # A pandas column.
+            leaf = leaf.to_numpy()
         numeric = isinstance(leaf, np.ndarray | np.inexact) and leaf.dtype.kind in "biufc"
         return jax.numpy.asarray(leaf) if numeric or isinstance(leaf, float | complex) else leaf
 

@@ -19,8 +19,8 @@ def checked_state(
 ) -> State | None:
     """Raise unless `state` can be resumed. `solver` has been closed.
 
-    A state carries its bounds and fixed variables, and all that it has learned depends on them.
-    So they may be left out or repeated, but not changed.
+    A state carries its bounds, fixed variables and constraints, and all that it has learned
+    depends on them. So they may be left out or repeated, but not changed.
     """
     if state is None:
         return None
@@ -30,17 +30,37 @@ def checked_state(
             f"state is for parameters like {_outline(state.layout)}, but x0 is like "
             f"{_outline(layout)}. Pass an x0 of the same structure, shapes and dtypes."
         )
-    if box is None and solver.fixed is None:
-        return state
-    same = _has_same_box(solver, state, box)
+    if box is not None or solver.fixed is not None:
+        same = _has_same_box(solver, state, box)
+        state = _require(state, same, Status.BAD_BOUNDS, "bounds or the solver's fixed variables")
+    if getattr(solver, "constraints", None) is not None:
+        same = _has_same_plane(solver, state)
+        state = _require(state, same, Status.BAD_CONSTRAINTS, "The solver's constraints")
+    return state
+
+
+def _require(state: State, same: jax.Array, otherwise: Status, subject: str) -> State:
     if is_traced(same):
-        return state.replace(status=jnp.where(same, state.status, code(Status.BAD_BOUNDS)))
+        return state.replace(status=jnp.where(same, state.status, code(otherwise)))
     if not same:
         raise ValueError(
-            "bounds or the solver's fixed variables differ from those that state began with. To "
-            "change them, start afresh from result.x, without state."
+            f"{subject} differ from those that state began with. To change them, start afresh "
+            "from result.x, without state."
         )
     return state
+
+
+@jax.jit
+def _has_same_plane(solver: Solver, state: State) -> jax.Array:
+    """Whether the two planes share a point, and project an arbitrary vector alike."""
+    x, tolerance = state.trial, state.layout.eps**0.5
+    asked = solver._set_up(state.layout, x, None)
+    arbitrary = jnp.cos(jnp.arange(x.size, dtype=x.dtype) ** 2)
+    held, wanted = (
+        solver._tangent(each, arbitrary) for each in (state, state.replace(method=asked.method))
+    )
+    on_both = vectors.max_norm(asked.x - x) <= tolerance * vectors.max_norm(x)
+    return on_both & (vectors.max_norm(held - wanted) <= tolerance)
 
 
 @jax.jit

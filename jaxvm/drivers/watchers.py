@@ -114,7 +114,7 @@ def _report(watchers: Watchers, solver: Solver, run: _Run) -> jax.Array:
 
 
 def _row(solver: Solver, state: State, point: Point, length: jax.Array, with_x: bool) -> History:
-    free = point.g if state.box is None else state.box.free_gradient(point.x, point.g)
+    free = state.free_gradient(point)
     return History(
         nit=state.nit,
         nfev=state.nfev,

@@ -15,10 +15,10 @@ from jaxvm.core.layout import Layout, as_parameters
 from jaxvm.core.program import Program, trace
 from jaxvm.core.pytrees import PyTree, is_traced
 from jaxvm.core.result import Result
-from jaxvm.core.sharding import varied, varying_axes
 from jaxvm.core.status import is_success
 from jaxvm.dense.first_metric import check_consistent
 from jaxvm.drivers.implicit.rule import Conditions, with_derivatives
+from jaxvm.drivers.objective import trace_for_each_device
 from jaxvm.fitting.assembly import assemble
 from jaxvm.fitting.covariance import (
     Assessment,
@@ -81,12 +81,9 @@ def curve_fit(
         raise TypeError(f"p0 must be all float32 or all float64, but holds {found}. Cast it.")
     data, blurred = read_data(xdata, ydata, sigma, layout.dtype)
     region = _read_region(layout, p0, fixed, constraints, bounds, data.count)
-    predict = _trace_model(model, layout, p0, data)
-    if axes := (predict.varying_axes() | varying_axes((data, region))) - varying_axes(p0):
-        # Under shard_map each device has a problem of its own, and so needs parameters of its own.
-        p0 = varied(p0, axes)
-        layout = Layout.of(p0, flat=True)
-        predict = _trace_model(model, layout, p0, data)
+    predict, p0, layout = trace_for_each_device(
+        lambda p0, layout: _trace_model(model, layout, p0, data), p0, (data, region), flat=True
+    )
 
     def chi_square(params: PyTree) -> tuple[jax.Array, None]:
         residuals = data.weigh(predict(layout.pack(params), data.x) - data.y)

@@ -15,14 +15,13 @@ from jaxvm.core.layout import Layout, as_parameters
 from jaxvm.core.program import Program
 from jaxvm.core.pytrees import PyTree
 from jaxvm.core.result import Result
-from jaxvm.core.sharding import varied, varying_axes
 from jaxvm.core.solver import Solver, check_solver
 from jaxvm.dense.bfgs import BFGS
 from jaxvm.dense.solver import DenseSolver
 from jaxvm.drivers.implicit.hessian import dense_hessian, rounding
 from jaxvm.drivers.minimize import minimize
 from jaxvm.drivers.monitor import Monitor
-from jaxvm.drivers.objective import trace_objective, with_gradient
+from jaxvm.drivers.objective import trace_for_each_device, trace_objective, with_gradient
 from jaxvm.fitting.assembly import assemble
 from jaxvm.fitting.covariance import Assessment, assess, from_hessian
 from jaxvm.fitting.jacobian import Operation, derive
@@ -84,12 +83,12 @@ def fit(
     errordef = jnp.asarray(errordef, layout.dtype)
     closed = solver._close(layout, x0, bounds)
     region = Region(make_box(layout, bounds), closed.fixed, getattr(closed, "constraints", None))
-    objective = trace_objective(fun, layout, args, has_aux)
-    if axes := (objective.varying_axes() | varying_axes((solver, bounds))) - varying_axes(x0):
-        # Under shard_map each device has a problem of its own, and so needs an x of its own.
-        x0 = varied(x0, axes)
-        layout = Layout.of(x0, flat=True)
-        objective = trace_objective(fun, layout, args, has_aux)
+    objective, x0, layout = trace_for_each_device(
+        lambda _, layout: trace_objective(fun, layout, args, has_aux),
+        x0,
+        (solver, bounds),
+        flat=True,
+    )
 
     result = minimize(
         objective if has_aux else lambda x: objective(x)[0],

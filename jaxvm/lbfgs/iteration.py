@@ -52,18 +52,13 @@ class Iteration(Record):
         return InverseHessian(self.memory, self.h0, fixed, state.layout)
 
 
-def free_gradient(state: State) -> Vector:
-    x, g = state.current.x, state.current.g
-    return g if state.box is None else state.box.free_gradient(x, g)
-
-
 def descent_direction(state: State, method: Iteration) -> tuple[Vector, jax.Array]:
     """p = −Hg over the variables that are free to move, and the slope g·p.
 
     A variable on a bound stays there if either g or p points outward. Dropping the second kind
     only steepens the slope.
     """
-    x, g = state.current.x, free_gradient(state)
+    x, g = state.current.x, state.free_gradient()
     direction = -method.memory.apply(method.h0, g, method.along)
     if state.box is not None:
         held = state.box.blocks(x, -state.current.g) | state.box.blocks(x, direction)
@@ -82,7 +77,7 @@ def end_stiffening(fall: jax.Array, sg: jax.Array, sy: jax.Array, doubt: jax.Arr
 
 def learn(state: State, method: Iteration, point: Point, scaling: str) -> Iteration:
     """Account for the step to `point`, whose pair is stored if its curvature is positive."""
-    g = point.g if state.box is None else state.box.free_gradient(point.x, point.g)
+    g = state.free_gradient(point)
     s, y = secant_pair(state, point)
     sg, *products = vectors.measure([s * g, *Curvature.terms(method.h0, s, y)])
     curvature = Curvature(*products)

@@ -20,9 +20,9 @@ from jaxvm.core.pytrees import Record
 from jaxvm.core.sharding import whole_like
 from jaxvm.core.vectors import FULL_PRECISION, Vector
 
-# XLA's matrix-vector product uses one thread, and fuses with nothing. For long rows, it is faster
-# to write the product out row by row, so long as there are not too many.
-THREADED_SIZE, FUSED_ROWS = 100_000, 20
+# XLA's matrix-vector product uses one thread, and fuses with nothing. For very short or very long
+# rows it is faster to write the product out term by term, so long as there are not too many.
+TINY_SIZE, THREADED_SIZE, FUSED_ROWS = 4, 100_000, 20
 
 
 class Memory(Record):
@@ -96,6 +96,8 @@ def _project(rows: Vector, vector: Vector) -> jax.Array:
     """The product of each row with a vector."""
 
     def within(rows: jax.Array, vector: jax.Array) -> jax.Array:
+        if vector.size <= TINY_SIZE:
+            return _weighted_sum(vector, rows, axis=1)
         if vector.size >= THREADED_SIZE and len(rows) <= FUSED_ROWS:
             return jnp.stack(vectors.measure([row * vector for row in _each(rows)]))
         return jnp.tensordot(
@@ -109,15 +111,20 @@ def _combine(weights: jax.Array, rows: Vector) -> Vector:
     """A weighted sum of the rows."""
 
     def within(rows: jax.Array) -> jax.Array:
-        if rows[0].size >= THREADED_SIZE and len(rows) <= FUSED_ROWS:
-            return functools.reduce(operator.add, map(operator.mul, _each(weights), _each(rows)))
+        length = rows.size // len(rows)
+        if not TINY_SIZE < length < THREADED_SIZE and len(rows) <= FUSED_ROWS:
+            return _weighted_sum(weights, rows, axis=0)
         return jnp.tensordot(weights, rows, 1, precision=FULL_PRECISION)
 
     return vectors.blockwise(within, rows)
 
 
-def _each(rows: jax.Array) -> list[jax.Array]:
-    return [jax.lax.index_in_dim(rows, i, keepdims=False) for i in range(len(rows))]
+def _weighted_sum(weights: jax.Array, array: jax.Array, axis: int) -> jax.Array:
+    return functools.reduce(operator.add, map(operator.mul, _each(weights), _each(array, axis)))
+
+
+def _each(array: jax.Array, axis: int = 0) -> list[jax.Array]:
+    return [jax.lax.index_in_dim(array, i, axis, keepdims=False) for i in range(array.shape[axis])]
 
 
 def _write(rows: Vector, vector: Vector, slot: jax.Array, axis: int = 0) -> Vector:

@@ -17,7 +17,7 @@ from jaxvm.core.solver import DEFAULT_MAX_EVALS, Solver
 from jaxvm.core.state import Point, State
 from jaxvm.core.status import Status, code, first_status
 from jaxvm.core.vectors import Vector
-from jaxvm.lbfgs.iteration import Iteration, descent_direction, free_gradient, learn
+from jaxvm.lbfgs.iteration import Iteration, descent_direction, learn
 from jaxvm.lbfgs.scaling import first_bad_index
 from jaxvm.linesearch import more_thuente, path
 
@@ -39,7 +39,8 @@ class LBFGS(Solver):
         max_evals: The limit on evaluations.
 
     >>> import jax.numpy as jnp, jaxvm
-    >>> result = jaxvm.minimize(lambda x: jnp.sum(jnp.cosh(x - 2)), jnp.zeros(3), solver=jaxvm.LBFGS(5))
+    >>> solver = jaxvm.LBFGS(memory=5, gtol=1e-5)
+    >>> result = jaxvm.minimize(lambda x: jnp.sum(jnp.cosh(x - 2)), jnp.zeros(3), solver=solver)
     >>> print(result.x.round(3))
     [2. 2. 2.]
     """
@@ -148,6 +149,10 @@ class LBFGS(Solver):
             )
 
     @property
+    def _name(self) -> str:
+        return "LBFGS.va35" if self._published else "LBFGS"
+
+    @property
     def _persistent(self) -> bool:
         return not self._published
 
@@ -164,7 +169,7 @@ class LBFGS(Solver):
         if not self._published:
             return state.current.g_max <= jnp.asarray(self.gtol, dtype)
         size = jnp.maximum(1, vectors.norm(state.current.x))
-        return vectors.norm(free_gradient(state)) < jnp.asarray(self.eps, dtype) * size
+        return vectors.norm(state.free_gradient()) < jnp.asarray(self.eps, dtype) * size
 
     def _set_up(self, layout: Layout, x: Vector, box: Box | None) -> Setup:
         if self.fixed is not None:
@@ -173,12 +178,10 @@ class LBFGS(Solver):
 
     def _begin(self, state: State) -> Iteration:
         method = self._moved_on(state.method).replace(memory=state.method.memory.cleared())
-        if self._scaling == "constant":
-            return _with_diagonal(state, method, self.diagonal)
         if self._learns_h0 and not self._published:
             # A unit step, unless x is so large that it would hardly show.
             length = jnp.maximum(1, 0.01 * state.current.x_max)
-            scale = length / vectors.norm(free_gradient(state), state.current.g_max)
+            scale = length / vectors.norm(state.free_gradient(), state.current.g_max)
             scale = jnp.where((scale > 0) & (scale < jnp.inf), scale, 1)
             return method.replace(h0=vectors.full_like(method.h0, scale))
         return method
@@ -231,10 +234,12 @@ class LBFGS(Solver):
             method = _with_diagonal(
                 state, method, self.diagonal(state.layout.unpack(state.current.x))
             )
+        elif self._scaling == "constant":
+            method = _with_diagonal(state, method, self.diagonal)
         direction, slope = descent_direction(state, method)
         step = jnp.ones_like(slope)
         if self._published:
-            step = jnp.where(state.nit == 0, 1 / vectors.norm(free_gradient(state)), step)
+            step = jnp.where(state.nit == 0, 1 / vectors.norm(state.free_gradient()), step)
         settled = jnp.bool(False)
         if not self._has_tolerance:
             settled = progress.is_negligible(state, direction, slope)

@@ -41,7 +41,7 @@ def cubic_fraction(base: Sample, other: Sample) -> tuple[jax.Array, jax.Array]:
 
 
 def next_step(bracket: Bracket, trial: Sample, farthest: jax.Array) -> jax.Array:
-    """The step to try after `trial`. Without a closed bracket it goes no further than `farthest`."""
+    """The step to try after `trial`. While the bracket is open, it goes at most to `farthest`."""
     low, high = bracket.low, bracket.high
     higher, turned = is_higher(low, trial), has_turned(low, trial)
     flatter = abs(trial.slope) < abs(low.slope)

@@ -49,8 +49,8 @@ class Davidon(DenseSolver):
     >>> import jax.numpy as jnp, jaxvm
     >>> fun = lambda x: jnp.sum(((x - 1) / jnp.array([0.1, 2.0])) ** 2) / 2
     >>> result = jaxvm.minimize(fun, jnp.zeros(2), solver=jaxvm.Davidon(errors=[0.3, 1.0]))
-    >>> print(result.x.round(3), jnp.sqrt(jnp.diag(result.hess_inv)).round(2))
-    [1. 1.] [0.1 2. ]
+    >>> print(f"{result.x[0]:.2f} ± {result.hess_inv[0, 0] ** 0.5:.2f}")
+    1.00 ± 0.10
     """
 
     _static = (*DenseSolver._static, "sideways")

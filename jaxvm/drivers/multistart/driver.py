@@ -124,6 +124,11 @@ def _solve_at_once(job: Job, starts: PyTree) -> Result:
 def _as_starts(starts: PyTree) -> PyTree:
     starts = as_parameters(starts, "starts")
     first = jax.tree.leaves(starts)[0]
+    if isinstance(starts, list) and all(getattr(v, "shape", None) == first.shape for v in starts):
+        raise ValueError(
+            "starts is a list of arrays of one shape, which could be starts or parts of x. If they "
+            "are starts, pass np.stack(starts). If they are parts, pass tuple(starts)."
+        )
     for path, leaf in jax.tree.leaves_with_path(starts):
         if not leaf.ndim or leaf.shape[:1] != first.shape[:1]:
             raise ValueError(
