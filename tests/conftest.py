@@ -1,5 +1,7 @@
 """The suite runs with float64 available, under JAX's strictest checks."""
 
+import gc
+
 import jax
 import numpy as np
 import pytest
@@ -21,3 +23,18 @@ def quick_compilation():
     jax.config.update("jax_disable_most_optimizations", True)
     yield
     jax.config.update("jax_disable_most_optimizations", False)
+
+
+def pytest_addoption(parser):
+    parser.addoption("--optimize", action="store_true", help="compile as users do, which is slower")
+
+
+def pytest_configure(config):
+    # Most of the suite's time is compilation, and most of that is LLVM's optimizer.
+    jax.config.update("jax_disable_most_optimizations", not config.getoption("--optimize"))
+
+
+@pytest.fixture(autouse=True)
+def quick_garbage_collection():
+    """JAX's caches are millions of objects, which every collection would otherwise walk."""
+    gc.freeze()

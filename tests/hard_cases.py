@@ -67,7 +67,10 @@ def draw(rng, dtype):
     # The start, or else the minimum, may be at the origin, where x gives no hint of its own scale.
     centre = sizes * sometimes(rng.normal(size=SIZE), sometimes(-z0, 0))
     wall = rng.normal(size=SIZE) * 10 ** rng.uniform(0, 2)
-    scale, offset = sometimes(magnitude(12), 1), sometimes(10 ** rng.uniform(0, 3 if single else 9), 0)
+    scale, offset = (
+        sometimes(magnitude(12), 1),
+        sometimes(10 ** rng.uniform(0, 3 if single else 9), 0),
+    )
     numbers = (root, centre, sizes, scale, offset, -wall * np.sign(wall @ z0))
     numbers += (sometimes(np.nan, np.inf), centre + sizes * z0)
     return Case(np.int32(shape), *(np.asarray(number, dtype) for number in numbers))

@@ -8,7 +8,15 @@ from pathlib import Path
 import jaxvm
 
 PACKAGE = Path(jaxvm.__file__).parent
-LAYERS = {"core": 0, "linesearch": 1, "lbfgs": 2, "dense": 2, "drivers": 3, "fitting": 4, "optax": 5}
+LAYERS = {
+    "core": 0,
+    "linesearch": 1,
+    "lbfgs": 2,
+    "dense": 2,
+    "drivers": 3,
+    "fitting": 4,
+    "optax": 5,
+}
 
 
 def imports(path):

@@ -39,6 +39,7 @@ def test_random_boxes_agree_with_bounded_least_squares(dtype):
         (rosenbrock, [-5, 9], [-2, -2], [0.5, 2], [0.5, 0.25]),
         (rosenbrock, [0, 0], [0.3, -np.inf], [0.3, np.inf], [0.3, 0.09]),
         (lambda x: x[0] - x[1], [0, 0], [-1e6, -1], [1, 7], [-1e6, 7]),
+        (lambda x: x[0] - x[1], [0, 0], [-1e20, -1], [1, 1e30], [-1e20, 1e30]),
         (lambda x: x[0] - x[1], [-1, 7], [-1, -1], [1, 7], [-1, 7]),
         (lambda x: -(x @ x), [0.1, -0.2], [-1, -2], [3, 4], [3, -2]),
         # The gradient is infinite on the bound: at the minimum, and then on the way to it.
@@ -71,6 +72,27 @@ def test_bounds_by_prefix_with_fixed_variables(make):
     assert not result.hess_inv.todense()[np.array([2, 4])].any()
 
 
+def test_a_wrong_gradient_cannot_hide_in_a_corner(dtype):
+    def flipped(x):
+        return 2 * jax.lax.stop_gradient(jnp.sum((x - 3) ** 2)) - jnp.sum((x - 3) ** 2)
+
+    result, *_ = drive(
+        jaxvm.LBFGS(), flipped, np.zeros(2, dtype), np.array([[0, 0], [5, 5]], dtype).tolist()
+    )
+    assert status_of(result) == Status.GRADIENT_MISMATCH
+
+
+def test_a_fixed_variable_outside_its_bounds_is_never_evaluated():
+    state = jaxvm.LBFGS(fixed=[True, False]).init([9.0, 1.0], bounds=(0, 5))
+    assert status_of(state) == Status.BAD_BOUNDS
+
+
+def test_a_tiny_bound_survives_float16():
+    solver = jaxvm.LBFGS()
+    state = solver.init(np.zeros(2, np.float16), bounds=(1e-5, 2))
+    np.testing.assert_array_equal(solver.ask(state), np.float16(1e-5))
+
+
 def test_crossed_bounds_raise_or_spoil_only_their_lane():
     def solve(lower):
         return jaxvm.minimize(rosenbrock, jnp.zeros(2), bounds=(lower, np.array([2, 0.5])))
@@ -86,6 +108,7 @@ def test_crossed_bounds_raise_or_spoil_only_their_lane():
     ("bounds", "message"),
     [
         ([(0, 1)] * 3, "pair"),
+        ([(0, 1), (2, None)], "SciPy"),
         ((np.zeros(2), None), r"bounds\[0\] has shape \(2,\)"),
         ((None, {"a": 1}), r"bounds\[1\] must be a scalar"),
         ((np.inf, None), "no room"),

@@ -90,7 +90,16 @@ def test_stops_at_a_minimum_that_gives_no_scale(solver, dtype, power):
 HOPELESS = {
     "uphill gradient": (with_gradient(bowl, lambda g: -g), [-3, 5], Status.GRADIENT_MISMATCH),
     "shifted gradient": (with_gradient(bowl, lambda g: g + 1), [-3, 5], Status.GRADIENT_MISMATCH),
-    "gradient stops short": (with_gradient(bowl, lambda g: g - 1), [5, 5], Status.GRADIENT_MISMATCH),
+    "gradient stops short": (
+        with_gradient(bowl, lambda g: g - 1),
+        [5, 5],
+        Status.GRADIENT_MISMATCH,
+    ),
+    "gradient vanishes at zero": (
+        with_gradient(lambda x: jnp.sum((x - 1) ** 2), lambda g: g + 2),
+        [-3, -2],
+        Status.GRADIENT_MISMATCH,
+    ),
     "missing component": (
         with_gradient(bowl, lambda g: g.at[0].set(0)),
         [-3, 5],
@@ -98,6 +107,7 @@ HOPELESS = {
     ),
     "plane": (lambda x: x[0] + 2 * x[1], [0, 0], Status.UNBOUNDED),
     "trough": (lambda x: x[0] + x[1] ** 2, [0, 1], Status.UNBOUNDED),
+    "inflection": (lambda x: x[0] ** 3, [1, 0], Status.UNBOUNDED),
     "dome": (lambda x: -(x @ x), [1, 1], Status.UNBOUNDED),
     "slow fall": (lambda x: -jnp.sum(jnp.log(x)), [1, 2], Status.UNBOUNDED),
     "exponential fall": (lambda x: -jnp.sum(jnp.exp(x)), [0, 1], Status.UNBOUNDED),

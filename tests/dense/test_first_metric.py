@@ -173,14 +173,13 @@ def test_settings_follow_a_pytree_and_the_answer_has_derivatives():
     assert_allclose([*slope["a"], slope["z"]], [0.5, 0, 0.5], atol=1e-9)
 
 
-def test_a_plane_knows_its_rank_and_basis(dtype):
+def test_a_plane_knows_its_rank_and_projector(dtype):
     layout = Layout.of(jnp.zeros(4, dtype), flat=True)
     constraints = as_matrix(lambda x: [x[0] + x[1] - 1, 0.3 * (x[0] + x[1]) - 0.3], layout)
     plane = Plane.of(constraints, np.arange(4) == 3, jnp.ones(4, dtype))
-    basis = np.asarray(plane.basis())
     assert plane.dimension == 2
-    assert_allclose(basis @ basis.T, np.diag([1, 1, 0, 0]), atol=1e-6)
-    assert_allclose(basis.T @ basis, plane.projector(), atol=1e-6)
+    allowed = np.array([[0.5**0.5, -(0.5**0.5), 0, 0], [0, 0, 1, 0]])
+    assert_allclose(plane.projector(), allowed.T @ allowed, atol=1e-6)
     assert_allclose(plane.nearest(jnp.full(4, 2, dtype)), [0.5, 0.5, 2, 2], atol=1e-6)
 
 

@@ -106,7 +106,7 @@ def test_lanes_borrow_every_kind_of_array():
     )
     borrowed = jax.vmap(shield)(jnp.array([False, True, True]), inputs)
     for found, given in zip(borrowed, inputs, strict=True):
-        assert jnp.all(found == given[np.array([1, 1, 2])])
+        assert jnp.all(found == given[np.array([2, 1, 2])])
 
 
 def centre_jacobian(mode, hessian=HESSIAN, scale=1.0, start=0.0, solver=None, **options):

@@ -5,10 +5,12 @@ import concurrent.futures
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 
 import jaxvm
 from jaxvm import LBFGS, Status
+from jaxvm.core.state import STARTING
 from tests.compilations import compilations
 from tests.problems import drive, rosenbrock, rosenbrock_start, status_of
 
@@ -81,10 +83,13 @@ def test_closures_are_never_stale_and_new_numbers_compile_nothing():
 
     def fun(x, shift, name, count):
         traces.append(name)
-        return jnp.sum((x[:count] - held["centre"] - shift) ** held["power"])
+        aux = jax.lax.fori_loop(0, 3, lambda _, total: total + x, x)
+        return jnp.sum((x[:count] - held["centre"] - shift) ** held["power"]), aux
 
     def solve(shift, **settings):
-        return jaxvm.minimize(fun, np.ones(2), (shift, "text", 2), solver=LBFGS(**settings))
+        return jaxvm.minimize(
+            fun, np.ones(2), (shift, "text", 2), solver=LBFGS(**settings), has_aux=True
+        )
 
     np.testing.assert_allclose(solve(0.5, gtol=1e-9).x, 0.5)
     held["centre"] = jnp.array([3.0, 4.0])
@@ -109,6 +114,37 @@ def test_an_objective_outside_jax_in_several_threads():
     centres = np.arange(8.0).reshape(4, 2) + 1
     with concurrent.futures.ThreadPoolExecutor(4) as pool:
         np.testing.assert_allclose(list(pool.map(solve, centres)), centres, atol=1e-9)
+
+
+def test_failed_evaluations_at_any_point_are_survived():
+    solver, evaluate = LBFGS(), jax.jit(jax.value_and_grad(lambda x: jnp.sum(abs(x - 0.3))))
+    state = solver.init(np.zeros(2))
+    while not state.done:
+        restarting = state.nfev > 0 and state.phase == STARTING
+        told = (np.nan, None) if restarting or state.nfev == 3 else evaluate(solver.ask(state))
+        state = solver.tell(state, *told)
+    assert status_of(state) == Status.NOT_SMOOTH and solver.result(state).fun < 1e-9
+
+
+def test_pandas_columns_serve_as_start_and_argument():
+    x0, centre = pd.Series([0, 0], dtype="Float64"), pd.Series([1.0, 2.0])
+    np.testing.assert_allclose(
+        jaxvm.minimize(lambda x, c: jnp.sum((x - c) ** 2), x0, centre).x, centre
+    )
+
+
+def test_a_state_keeps_its_constraints_and_refuses_others():
+    def solve(centre, state, **settings):
+        solver = jaxvm.BFGS(**settings)
+        return jaxvm.minimize(lambda x: jnp.sum((x - centre) ** 2), x0, solver=solver, state=state)
+
+    x0, row = np.zeros(2), np.ones((1, 2))
+    state = jaxvm.BFGS(constraints=(row, [1.0])).init(x0)
+    np.testing.assert_allclose(jax.jacfwd(lambda c: solve(c, state).x)(x0), np.eye(2) - 0.5)
+    assert solve(x0 + 1, state, constraints=(2 * row, [2.0])).success
+    for other in [(row, [2.0]), (np.array([[2.0, 0]]), [1.0])]:
+        with pytest.raises(ValueError, match="constraints differ"):
+            solve(x0, state, constraints=other)
 
 
 def test_the_state_never_changes_form_and_rests_when_done():
@@ -152,6 +188,7 @@ def test_every_status_has_a_message():
         (lambda: jaxvm.minimize(lambda x: None, 1.0), TypeError, "NoneType"),
         (lambda: jaxvm.minimize(jnp.sum, 1j), TypeError, "complex"),
         (lambda: jaxvm.minimize(jnp.sum, 1.0, has_aux=True), TypeError, "pair"),
+        (lambda: jaxvm.minimize(lambda x: x**2, [1, 2]), TypeError, "pass an array"),
         (lambda: jaxvm.minimize(np.cos, 1.0), TypeError, "solver.ask"),
         (lambda: jaxvm.minimize(np.ones(2), jnp.sum), TypeError, "x0 must be a number"),
         (lambda: jaxvm.minimize(jnp.sum, {"a": "one"}), TypeError, r"x0\['a'\]"),
@@ -169,6 +206,10 @@ def test_every_status_has_a_message():
         (lambda: LBFGS(diagonal=np.ones(2)).init(np.ones(3)), ValueError, "diagonal has shape"),
         (lambda: LBFGS().tell(LBFGS().init(np.ones(2)), 1.0, np.ones(3)), ValueError, "grad must"),
         (lambda: LBFGS(3).ask(LBFGS().init(np.ones(2))), ValueError, "memory=3"),
+        (lambda: LBFGS.va35().ask(LBFGS(5).init(np.ones(2))), ValueError, "is LBFGS.va35"),
+        (lambda: LBFGS(fixed={"a"}), TypeError, "booleans"),
+        (lambda: jaxvm.minimize(lambda x: (x, "note"), 1.0, has_aux=True), TypeError, "aux must"),
+        (lambda: jaxvm.multistart(jnp.sum, [np.ones(2)] * 3), ValueError, "np.stack"),
         (lambda: setattr(LBFGS(), "gtol", 1), AttributeError, "immutable"),
     ],
 )

@@ -24,7 +24,9 @@ def test_unscaled_logistic_regression_agrees_with_newtons_method(dtype):
     data = features.astype(dtype), (2 * labels - 1).astype(dtype)
     result = jax.jit(lambda *data: jaxvm.minimize(logistic_loss, jnp.zeros(31), data))(*data)
     assert result.success and result.nfev < 3000
-    np.testing.assert_allclose(result.x, newton.coef_[0], atol=3e-2 if dtype == np.float32 else 1e-6)
+    np.testing.assert_allclose(
+        result.x, newton.coef_[0], atol=3e-2 if dtype == np.float32 else 1e-6
+    )
 
 
 @pytest.mark.parametrize("settings", [{"diagonal": "scalar"}, {"memory": 1}, {"curvature": 0.1}])

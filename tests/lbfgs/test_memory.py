@@ -20,9 +20,10 @@ def naive_bfgs(h0, pairs):
     return matrix
 
 
-@pytest.mark.parametrize("row_by_row", [False, True])
-def test_block_form_is_bfgs_on_the_newest_pairs(dtype, row_by_row, monkeypatch):
-    monkeypatch.setattr(memory_module, "THREADED_SIZE", 1 if row_by_row else 10**9)
+@pytest.mark.parametrize(("tiny", "threaded"), [(0, 99), (0, 1), (99, 99)])
+def test_block_form_is_bfgs_on_the_newest_pairs(dtype, tiny, threaded, monkeypatch):
+    monkeypatch.setattr(memory_module, "THREADED_SIZE", threaded)
+    monkeypatch.setattr(memory_module, "TINY_SIZE", tiny)
     rng = np.random.default_rng(0)
     hessian, h0, g = random_hessian(rng, 7, 100), rng.uniform(0.1, 1, 7), rng.normal(size=7)
     pairs = [(s, hessian @ s, rng.uniform(0.5, 2)) for s in rng.normal(size=(8, 7))]
