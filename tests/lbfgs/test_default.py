@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.special
 import sklearn.datasets
-import sklearn.linear_model
 
 import jaxvm
 from tests.problems import rosenbrock, rosenbrock_start
@@ -18,15 +18,16 @@ def logistic_loss(w, features, signs):
 def test_unscaled_logistic_regression_agrees_with_newtons_method(dtype):
     measurements, labels = sklearn.datasets.load_breast_cancer(return_X_y=True)
     features = np.column_stack([measurements, np.ones(len(labels))])
-    newton = sklearn.linear_model.LogisticRegression(
-        C=1e3 / len(labels), fit_intercept=False, solver="newton-cholesky", tol=1e-12
-    ).fit(features, labels)
+    newton = np.zeros(31)
+    for _ in range(30):
+        chance = scipy.special.expit(features @ newton)
+        gradient = features.T @ (chance - labels) / len(labels) + 1e-3 * newton
+        hessian = features.T * (chance * (1 - chance)) @ features / len(labels) + 1e-3 * np.eye(31)
+        newton -= np.linalg.solve(hessian, gradient)
     data = features.astype(dtype), (2 * labels - 1).astype(dtype)
     result = jax.jit(lambda *data: jaxvm.minimize(logistic_loss, jnp.zeros(31), data))(*data)
     assert result.success and result.nfev < 3000
-    np.testing.assert_allclose(
-        result.x, newton.coef_[0], atol=3e-2 if dtype == np.float32 else 1e-6
-    )
+    np.testing.assert_allclose(result.x, newton, atol=3e-2 if dtype == np.float32 else 1e-6)
 
 
 @pytest.mark.parametrize("settings", [{"diagonal": "scalar"}, {"memory": 1}, {"curvature": 0.1}])
