@@ -1,4 +1,4 @@
-"""Every solver, in both precisions, on a bounded pytree, under jit, vmap and grad."""
+"""Every solver, in both precisions, on a bounded pytree, under jit, vmap, grad and the leak check."""
 
 import jax
 import jax.numpy as jnp
@@ -27,7 +27,8 @@ def test_the_answer_and_its_derivatives_have_their_closed_forms(solver, dtype):
     # The cap binds neither, one and both of the weights.
     rates, cap = np.array([1.2, 2, 4], dtype), dtype(1)
     solve = jax.jit(jax.vmap(jax.value_and_grad(shift, (0, 1), has_aux=True), (0, None)))
-    (shifts, results), (by_rate, by_cap) = solve(rates, cap)
+    with jax.checking_leaks():
+        (shifts, results), (by_rate, by_cap) = solve(rates, cap)
 
     free = np.log(np.outer(rates, [1, 2]))
     capped = free > cap

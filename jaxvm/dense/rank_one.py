@@ -73,11 +73,11 @@ class DavidonRankOne(DenseSolver):
         metric, errors, fixed, constraints, max_iter, max_evals, max_size: As for `BFGS`.
 
     >>> import jax.numpy as jnp, jaxvm
-    >>> solver = jaxvm.DavidonRankOne(quadratic=True, max_iter=3)
+    >>> solver = jaxvm.DavidonRankOne(quadratic=True)
     >>> fun = lambda x: (x[0] - 1) ** 2 + 5 * (x[0] + x[1]) ** 2
     >>> result = jaxvm.minimize(fun, jnp.array([2.0, 1.0]), solver=solver)
-    >>> print(result.x.round(2))
-    [ 1. -1.]
+    >>> print(f"{result.x[0]:.3f} {result.x[1]:.3f}")
+    1.000 -1.000
     """
 
     _static = (*DenseSolver._static, "quadratic")

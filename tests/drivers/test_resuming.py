@@ -42,6 +42,6 @@ def test_the_state_must_match_the_solver_and_x0():
     with pytest.raises(ValueError, match=r"x0 is like float32\[2\]"):
         resume(state, np.float32(START))
     with pytest.raises(ValueError, match="memory of 5 pairs"):
-        resume(state, solver=jaxvm.LBFGS(3))
+        resume(state, solver=jaxvm.LBFGS.va35(3))
     with pytest.raises(TypeError, match=r"Pass result\.state"):
         resume(SOLVER.result(state))

@@ -29,14 +29,14 @@ def outside_jax(x, hessian):
         return np.sum(np.exp(hessian @ x) - hessian @ x), hessian @ np.expm1(hessian @ x)
 
     @jax.custom_vjp
-    def value(x):
-        return forward(x)[0]
+    def value(x, hessian):
+        return forward(x, hessian)[0]
 
-    def forward(x):
+    def forward(x, hessian):
         return jax.pure_callback(evaluate, (x[0], x), x, hessian)
 
-    value.defvjp(forward, lambda gradient, cotangent: (cotangent * gradient,))
-    return value(x)
+    value.defvjp(forward, lambda gradient, cotangent: (cotangent * gradient, None))
+    return value(x, hessian)
 
 
 def test_the_metric_gives_errors_without_a_hessian():
