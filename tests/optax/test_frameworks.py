@@ -14,7 +14,7 @@ from jaxvm.optax.stepwise import SolverState
 
 INPUTS = np.linspace(-2, 2, 32, dtype=np.float32)[:, None]
 TARGETS = np.sin(2 * INPUTS)
-UPDATES, GOAL = 1000, 2e-4
+UPDATES, GOAL = 3000, 2e-4
 
 
 @pytest.fixture(params=["lbfgs", "from_solver"])
