@@ -1,4 +1,4 @@
-"""Every solver, in both precisions, on a bounded pytree, under jit, vmap, grad and the leak check."""
+"""Every solver and precision, on a bounded pytree, under jit, vmap, grad and the leak check."""
 
 import jax
 import jax.numpy as jnp
