@@ -1,31 +1,13 @@
-"""A call whose form is chosen only when it is lowered, for a known platform and set of devices.
+"""The one door to jaxvm's own primitive, and the plain way round it."""
 
-On one CPU, a small and plain function is best compiled into one kernel, and the lanes of a `vmap`
-best run one after another. Tracing cannot tell whether that is the case: a `vmap` may come later,
-and turn writes into scatters, and a sharding need not show in a type. So the call is a primitive,
-which only takes note of each `vmap`. The function is traced once, whatever is decided at the end.
-"""
-
-import functools
-from collections.abc import Callable, Sequence
-from typing import Any
+import os
+from collections.abc import Callable
 
 import jax
-from jax.extend import core
-from jax.interpreters import ad, mlir
-from jax.interpreters import batching as batch_rules
+from jax.custom_batching import sequential_vmap
 
-from jaxvm.core import hint
-from jaxvm.core.lanes import Batch, Batching, FlatFunction, shares_a_matrix
-from jaxvm.core.plain import fits_one_kernel
-from jaxvm.core.program import trace
+from jaxvm.core.lanes import Batching
 from jaxvm.core.pytrees import PyTree
-
-# Any other effect ties the function to its surroundings, as a named axis or a mutable array does.
-_CALLBACKS = frozenset({"DebugEffect", "OrderedDebugEffect", "IOEffect", "OrderedIOEffect"})
-
-_call = core.Primitive("jaxvm_call")
-_call.multiple_results = True
 
 
 def call_as_kernel(
@@ -37,92 +19,9 @@ def call_as_kernel(
     """
     if jax.config.jax_disable_jit:  # type: ignore[attr-defined]
         return jitted(*arguments)
-    program = trace(jitted, *arguments)
-    jaxpr = program.code.jaxpr
-    if any(type(effect).__name__ not in _CALLBACKS for effect in jaxpr.effects):
-        return program(*arguments)
-    operands = jax.tree.leaves((program.constants, arguments))
-    outputs = _call.bind(*operands, jaxpr=jaxpr, batches=(), batching=batching)
-    return program.code.output_structure.unflatten(outputs)
+    if os.environ.get("JAXVM_NO_PRIMITIVE"):
+        return (sequential_vmap(jitted) if batching == "sequential" else jitted)(*arguments)
+    # Imported late, so that the plain way is open on a JAX that cannot even define the primitive.
+    from jaxvm.core import primitive
 
-
-def _evaluate(jaxpr: core.Jaxpr, *operands: jax.Array) -> Sequence[jax.Array]:
-    count = len(jaxpr.constvars)
-    return jax.core.eval_jaxpr(jaxpr, operands[:count], *operands[count:])
-
-
-def _vectorized(jaxpr: core.Jaxpr, batches: Sequence[Batch]) -> FlatFunction:
-    function: FlatFunction = functools.partial(_evaluate, jaxpr)
-    for batch in batches:
-        function = batch.vectorized(function)
-    return function
-
-
-@_call.def_impl
-def _call_eagerly(*operands: jax.Array, **params: Any) -> Sequence[jax.Array]:
-    with jax.disable_jit(False):
-        return jax.jit(functools.partial(_call.bind, **params))(*operands)
-
-
-@_call.def_effectful_abstract_eval
-def _output_types(*_: Any, jaxpr: core.Jaxpr, batches: tuple[Batch, ...], batching: str) -> Any:
-    types = [output.aval for output in jaxpr.outvars]
-    for batch in batches:
-        types = [core.unmapped_aval(batch.size, 0, each) for each in types]
-    return types, jaxpr.effects
-
-
-def _note_batch(
-    axis: Any, operands: Sequence[jax.Array], dimensions: Sequence[int | None], **params: Any
-) -> tuple[Sequence[jax.Array], list[int | None]]:
-    covers = tuple(dimension is not None for dimension in dimensions)
-    if not any(covers):
-        outputs = _call.bind(*operands, **params)
-        return outputs, [None] * len(outputs)
-    operands = [
-        operand if dimension is None else jax.numpy.moveaxis(operand, dimension, 0)
-        for operand, dimension in zip(operands, dimensions, strict=True)
-    ]
-    batch = Batch(axis.size, covers, axis.spmd_name)
-    if axis.explicit_mesh_axis or axis.spmd_name:
-        # These lanes lie on different devices, so they cannot take turns.
-        outputs = _vectorized(params["jaxpr"], (*params["batches"], batch))(*operands)
-    else:
-        outputs = _call.bind(*operands, **params | {"batches": (*params["batches"], batch)})
-    return outputs, [0] * len(outputs)
-
-
-def _differentiate(primals: Sequence[Any], tangents: Sequence[Any], **params: Any) -> Any:
-    function = _vectorized(params["jaxpr"], params["batches"])
-    return jax.jvp(function, tuple(primals), tuple(map(ad.instantiate_zeros, tangents)))
-
-
-def _lower(
-    context: mlir.LoweringRuleContext,
-    *operands: Any,
-    jaxpr: core.Jaxpr,
-    batches: tuple[Batch, ...],
-    batching: Batching,
-) -> Sequence[Any]:
-    function: FlatFunction = functools.partial(_evaluate, jaxpr)
-    if not batches:
-        if hint.may_hint(context) and fits_one_kernel(jaxpr):
-            return hint.lower_as_kernel(context, function, operands)
-        return mlir.lower_fun(function)(context, *operands)
-
-    *inner, outer = batches
-    if batching == "auto":
-        together = not hint.is_on_one_cpu(context) or shares_a_matrix(jaxpr, outer)
-    else:
-        together = batching == "vectorized"
-    if together:
-        function = _vectorized(jaxpr, batches)
-    else:
-        lane = functools.partial(_call.bind, jaxpr=jaxpr, batches=tuple(inner), batching=batching)
-        function = outer.sequential(lane)
-    return mlir.lower_fun(function)(context, *operands)
-
-
-ad.primitive_jvps[_call] = _differentiate
-batch_rules.fancy_primitive_batchers[_call] = _note_batch
-mlir.register_lowering(_call, _lower)
+    return primitive.call(jitted, arguments, batching)

@@ -34,7 +34,10 @@ class Code:
 
     @functools.cached_property
     def has_custom_derivatives(self) -> bool:
-        return any(each.primitive.name in _CUSTOM_DERIVATIVES for each in equations(self.jaxpr))
+        return any(
+            each.primitive.name in _CUSTOM_DERIVATIVES or is_opaque(each)
+            for each in equations(self.jaxpr)
+        )
 
     @functools.cached_property
     def _key(self) -> Hashable:
@@ -92,6 +95,20 @@ def equations(jaxpr: core.Jaxpr) -> Iterator[core.JaxprEqn]:
             yield from equations(inner)
 
 
+def is_opaque(equation: core.JaxprEqn) -> bool:
+    """Whether this is a high-level operation made of Python functions, as `custom_root` is."""
+    return equation.primitive.name == "call_hi_primitive" and any(
+        callable(part) for each in equation.params.values() for part in each.params.values()
+    )
+
+
+def expansion(equation: core.JaxprEqn) -> core.ClosedJaxpr:
+    """What an opaque operation computes, in ordinary ones and without its derivative rules."""
+    operation = jax.jit(lambda *operands: equation.primitive.bind(*operands, **equation.params))
+    traced: Any = operation.trace(*(atom.aval for atom in equation.invars))
+    return traced.lojax.jaxpr
+
+
 def _fingerprint(jaxpr: core.Jaxpr) -> Hashable:
     if jaxpr not in _fingerprints:
         _fingerprints[jaxpr] = _describe(jaxpr)
@@ -110,6 +127,8 @@ def _describe(jaxpr: core.Jaxpr) -> Hashable:
         params = equation.params
         if equation.primitive.name in _CUSTOM_DERIVATIVES:
             params = {"call_jaxpr": params["call_jaxpr"]}
+        elif is_opaque(equation):
+            params = {"call_jaxpr": expansion(equation)}
         atoms = tuple(map(name, [*equation.invars, *equation.outvars]))
         return equation.primitive, atoms, _freeze(params), repr(equation.ctx)
 
@@ -132,5 +151,18 @@ def _freeze(value: Any) -> Hashable:
     try:
         hash(value)
     except TypeError:
-        return id(value)  # The jaxpr keeps the object alive for as long as this key.
+        return _Identity(value)
     return value
+
+
+class _Identity:
+    """An object that equals only itself. It is held, so that no other can take its address."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+    def __hash__(self) -> int:
+        return id(self.value)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Identity) and self.value is other.value

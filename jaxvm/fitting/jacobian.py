@@ -28,7 +28,7 @@ def derive(operation: Operation, program: Program, *examples: PyTree) -> Deferre
     Custom rules are no part of a program's identity, so they must be traced now. Without them the
     work can wait until `jax.jit` compiles, which spares a repeated fit most of its time.
     """
-    if _holds(program, "custom_jvp_call", "custom_vjp_call"):
+    if program.code.has_custom_derivatives:
         return trace(Deferred(program, operation), *examples)
     return Deferred(program, operation)
 
