@@ -1,6 +1,7 @@
 """How many CUTEst problems each library's L-BFGS solves, and with how many evaluations.
 
     python -m benchmarks.cutest unconstrained
+    python -m benchmarks.cutest moved --seeds 0 1 2
     python -m benchmarks.cutest bounded --solvers jaxvm --problems HS1 HS25
 
 A problem is solved if the point returned has a finite value and max|projected gradient| ≤ 1e-6,
@@ -10,6 +11,8 @@ stored in benchmarks/results/, so one solver can be run again and compared with 
 
 import argparse
 import dataclasses
+import functools
+import itertools
 import json
 import statistics
 import sys
@@ -26,6 +29,7 @@ GTOL = 1e-6
 MAX_EVALS = 3000
 SOLVERS = {
     "unconstrained": ("jaxvm", "optax", "optimistix", "scipy"),
+    "moved": ("jaxvm", "optax", "scipy"),
     "bounded": ("jaxvm", "scipy"),
 }
 
@@ -51,12 +55,12 @@ class Run:
 Runs = dict[str, dict[str, Run]]
 
 
-def solve_with_jaxvm(problem: Problem) -> tuple[peers.Solution, str]:
+def solve_with_jaxvm(problem: Problem, x0: np.ndarray) -> tuple[peers.Solution, str]:
     """Use ask and tell, so that the solver compiles once for each size, not for each problem."""
     import jaxvm
 
     solver = jaxvm.LBFGS(peers.MEMORY, gtol=GTOL, max_evals=MAX_EVALS)
-    state, evaluations = solver.init(problem.x0, bounds=problem.bounds), 0
+    state, evaluations = solver.init(x0, bounds=problem.bounds), 0
     while not state.done:
         state = solver.tell(state, *problem.value_and_grad(solver.ask(state)))
         evaluations += 1
@@ -64,28 +68,29 @@ def solve_with_jaxvm(problem: Problem) -> tuple[peers.Solution, str]:
     return peers.Solution(result.x, evaluations), jaxvm.Status(int(result.status)).name
 
 
-def solve_with_peer(peer: str, problem: Problem) -> peers.Solution:
+@functools.lru_cache(len(SOLVERS["unconstrained"]))
+def peer_solver(peer: str, problem: Problem) -> peers.Solve:
     if peer == "optax":
-        solve = peers.optax_lbfgs(problem.fun, gtol=GTOL, max_evals=MAX_EVALS)
-    elif peer == "optimistix":
-        solve = peers.optimistix_lbfgs(problem.fun, tolerance=1e-12, max_evals=MAX_EVALS)
-    else:
-        solve = peers.scipy_lbfgs(
-            problem.fun, gtol=GTOL, max_evals=MAX_EVALS, bounds=problem.bounds
-        )
-    return solve(problem.x0)
+        return peers.optax_lbfgs(problem.fun, gtol=GTOL, max_evals=MAX_EVALS)
+    if peer == "optimistix":
+        return peers.optimistix_lbfgs(problem.fun, tolerance=1e-12, max_evals=MAX_EVALS)
+    return peers.scipy_lbfgs(problem.fun, gtol=GTOL, max_evals=MAX_EVALS, bounds=problem.bounds)
 
 
-def measure(solver: str, problem: Problem) -> Run:
-    start = time.perf_counter()
+def label(name: str, seed: int | None) -> str:
+    return name if seed is None else f"{name}.{seed}"
+
+
+def measure(solver: str, problem: Problem, seed: int | None) -> Run:
+    start, x0 = time.perf_counter(), problem.start(seed)
     if solver == "jaxvm":
-        solution, status = solve_with_jaxvm(problem)
+        solution, status = solve_with_jaxvm(problem, x0)
     else:
-        solution, status = solve_with_peer(solver, problem), ""
+        solution, status = peer_solver(solver, problem)(x0), ""
     value, gradient = problem.assess(solution.x)
     seconds = time.perf_counter() - start
     evaluations = int(solution.evaluations)
-    return Run(problem.name, problem.x0.size, evaluations, value, gradient, status, seconds)
+    return Run(label(problem.name, seed), x0.size, evaluations, value, gradient, status, seconds)
 
 
 def _path(suite: str, solver: str, name: str) -> Path:
@@ -169,6 +174,7 @@ def main() -> None:
     parser.add_argument("suite", choices=SOLVERS)
     parser.add_argument("--solvers", nargs="*", help="default: all; none: report the stored runs")
     parser.add_argument("--problems", nargs="+", help="default: all up to the suite's size limit")
+    parser.add_argument("--seeds", nargs="+", type=int, default=range(5), help="of moved starts")
     parser.add_argument("--resume", action="store_true", help="do only the runs not yet stored")
     options = parser.parse_args()
     suite = options.suite
@@ -182,21 +188,23 @@ def main() -> None:
     if unknown := [name for name in names if name not in sizes]:
         parser.error(f"--problems: the {suite} suite has no {', '.join(unknown)}")
 
+    seeds = options.seeds if suite == "moved" else [None]
+    labels = [label(name, seed) for name in names for seed in seeds]
     for name in names if solvers else ():
         problem = cutest_problems.load(suite, name)
-        for solver in solvers:
-            if options.resume and _path(suite, solver, name).exists():
+        for solver, seed in itertools.product(solvers, seeds):
+            if options.resume and _path(suite, solver, label(name, seed)).exists():
                 continue
-            run = measure(solver, problem)
+            run = measure(solver, problem, seed)
             store(suite, solver, run)
             print(
-                f"{name:12} n={run.n:<5} {solver:10} {'solved' if run.solved else 'FAILED'}"
+                f"{run.problem:14} n={run.n:<5} {solver:10} {'solved' if run.solved else 'FAILED'}"
                 f" {run.evaluations:5} evaluations, gradient {run.gradient:.1e},"
                 f" {run.seconds:.1f} s {run.status}",
                 file=sys.stderr,
             )
 
-    runs = stored(suite, names)
+    runs = stored(suite, labels)
     if not runs:
         parser.error("no runs are stored yet: name some --solvers")
     print(environment("optax", "optimistix", "scipy", "sif2jax"))
@@ -206,7 +214,7 @@ def main() -> None:
         skipped = ", ".join(name for name in sizes if name not in names)
         print(f"\nLeft out, with n > {MAX_VARIABLES[suite]}: {skipped}")
         path = RESULTS / f"cutest_{suite}.png"
-        plot_profile(runs, names, f"CUTEst, {len(names)} {suite} problems", path)
+        plot_profile(runs, labels, f"CUTEst, {len(labels)} {suite} problems", path)
         print(f"\nPerformance profile: {path}")
 
 

@@ -12,7 +12,9 @@ import numpy as np
 from benchmarks.harness import RESULTS
 
 # Size is the only reason for which a problem is left out.
-MAX_VARIABLES = {"unconstrained": 5000, "bounded": 200}
+MAX_VARIABLES = {"unconstrained": 5000, "moved": 200, "bounded": 200}
+# The "moved" suite is the unconstrained one, from starts that are off by about this share.
+DISPLACEMENT = 0.05
 
 
 def configure_jax() -> None:
@@ -34,6 +36,13 @@ class Problem:
         self.fun = lambda x: source.objective(x, source.args)
         self.value_and_grad = jax.jit(jax.value_and_grad(self.fun))
 
+    def start(self, seed: int | None) -> np.ndarray:
+        """Return `x0` or, given a seed, `x0` with each variable moved. A zero counts as 1."""
+        if seed is None:
+            return self.x0
+        noise = np.random.default_rng([seed, *self.name.encode()]).normal(size=self.x0.shape)
+        return self.x0 + DISPLACEMENT * noise * np.where(self.x0 == 0, 1, self.x0)
+
     def assess(self, x: Any) -> tuple[float, float]:
         """Return f and max|projected gradient| at `x`; the latter is inf outside the domain."""
         x = np.asarray(x)
@@ -47,6 +56,7 @@ class Problem:
 
 @functools.cache
 def _sources(suite: str) -> dict[str, Any]:
+    suite = "unconstrained" if suite == "moved" else suite
     # sif2jax's top two __init__ files build every constrained problem too, which takes over a
     # minute. With those packages registered but not executed, only the suite's own is imported.
     for package in ("sif2jax", "sif2jax.cutest"):
@@ -65,5 +75,5 @@ def sizes(suite: str) -> dict[str, int]:
 
 
 def load(suite: str, name: str) -> Problem:
-    """Return the named problem of the "unconstrained" or the "bounded" suite."""
+    """Return the named problem of a suite."""
     return Problem(_sources(suite)[name], bounded=suite == "bounded")
