@@ -12,8 +12,8 @@ import jax.numpy as jnp
 from jaxvm.core.constraints import Plane, matmul
 from jaxvm.core.pytrees import Record
 from jaxvm.fitting.decompositions import eigen, singular
-from jaxvm.fitting.gauss_newton import Linearization, rank_threshold
 from jaxvm.fitting.region import Region
+from jaxvm.fitting.squares import Linearization, rank_threshold
 
 
 class Flaw(enum.IntEnum):

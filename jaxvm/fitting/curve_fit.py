@@ -16,7 +16,7 @@ from jaxvm.core.parameters import as_parameters
 from jaxvm.core.program import Program, trace
 from jaxvm.core.pytrees import PyTree, is_traced
 from jaxvm.core.result import Result
-from jaxvm.core.status import is_success
+from jaxvm.core.status import Status, is_success
 from jaxvm.dense.first_metric import check_consistent
 from jaxvm.drivers.implicit.rule import Conditions, with_derivatives
 from jaxvm.drivers.objective import trace_for_each_device
@@ -29,13 +29,14 @@ from jaxvm.fitting.covariance import (
     from_jacobian,
 )
 from jaxvm.fitting.data import Data, read_data
-from jaxvm.fitting.gauss_newton import Squares, descend
+from jaxvm.fitting.gauss_newton import descend
 from jaxvm.fitting.jacobian import derive, value_and_slopes
 from jaxvm.fitting.precision import is_coarse
 from jaxvm.fitting.problems import Curve
 from jaxvm.fitting.region import Region
 from jaxvm.fitting.report import TOO_COARSE
 from jaxvm.fitting.result import Fit
+from jaxvm.fitting.squares import Squares
 
 
 def curve_fit(
@@ -174,14 +175,17 @@ def _descend_and_assess(
 ) -> tuple[Result, Assessment, jax.Array]:
     layout, region, data = problem.layout, problem.region, problem.squares.data
     descent = descend(problem.squares, region, layout.pack(p0), problem.max_evals)
-    point = descent.point
+    point, status = (
+        descent.point,
+        jnp.where(descent.running, Status.MAX_EVALS.value, descent.status),
+    )
     gradient = point.gradient if region.fixed is None else _whole_gradient(problem, point.x)
     result = Result(
         x=layout.unpack(point.x),
         fun=point.f,
         jac=layout.unpack_gradient(gradient),
-        success=is_success(descent.status),
-        status=descent.status,
+        success=is_success(status),
+        status=status,
         nit=descent.nit,
         nfev=descent.nfev,
         aux=None,

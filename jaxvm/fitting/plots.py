@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxvm.fitting.gauss_newton import Squares
 from jaxvm.fitting.problems import Curve
+from jaxvm.fitting.squares import Squares
 
 if TYPE_CHECKING:
     from jaxvm.fitting.result import Fit

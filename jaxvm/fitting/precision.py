@@ -5,7 +5,7 @@ import jax.numpy as jnp
 
 from jaxvm.fitting.covariance import Assessment, Flaw
 from jaxvm.fitting.data import Data
-from jaxvm.fitting.gauss_newton import Linearization
+from jaxvm.fitting.squares import Linearization
 
 
 def is_coarse(

@@ -16,8 +16,9 @@ from jaxvm.core.pytrees import Record, static
 from jaxvm.core.status import is_success
 from jaxvm.dense.bfgs import BFGS
 from jaxvm.drivers import loop
-from jaxvm.fitting.gauss_newton import Squares, descend
+from jaxvm.fitting.gauss_newton import descend
 from jaxvm.fitting.region import Region
+from jaxvm.fitting.squares import Squares
 
 Lowest = tuple[jax.Array, jax.Array, jax.Array]
 

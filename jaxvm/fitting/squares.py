@@ -1,0 +1,83 @@
+"""A sum of squares, and what one evaluation tells of it."""
+
+import jax
+import jax.numpy as jnp
+
+from jaxvm.core.constraints import matmul
+from jaxvm.core.program import Program
+from jaxvm.core.pytrees import Record
+from jaxvm.fitting.data import Data
+from jaxvm.fitting.decompositions import triangle
+from jaxvm.fitting.jacobian import Deferred
+
+
+class Linearization(Record):
+    """The residuals near x: |r(x + s)|² ≈ f + 2 c·Rs + |Rs|², with J = QR and c = Qᵀr."""
+
+    x: jax.Array
+    f: jax.Array
+    factor: jax.Array  # R
+    projected: jax.Array  # c
+    rounding: jax.Array  # how far rounding may have moved r
+    count: jax.Array  # of residuals
+    roughness: jax.Array  # Σ(rᵢ₊₁ − rᵢ)² / 2, which is about f if the residuals are only noise
+
+    @classmethod
+    def unknown(cls, x: jax.Array) -> "Linearization":
+        """A stand-in, until x is evaluated."""
+        nan = jnp.full((), jnp.nan, x.dtype)
+        return cls(x, nan, jnp.full((x.size, x.size), nan), jnp.full_like(x, nan), nan, nan, nan)
+
+    @property
+    def finite(self) -> jax.Array:
+        return jnp.isfinite(self.f) & jnp.all(jnp.isfinite(self.columns))
+
+    @property
+    def columns(self) -> jax.Array:
+        """The lengths of J's columns."""
+        return jnp.linalg.norm(self.factor, axis=0)
+
+    @property
+    def gradient(self) -> jax.Array:
+        return 2 * matmul(self.projected, self.factor)
+
+    @property
+    def noise(self) -> jax.Array:
+        """The largest change of f that may be only rounding."""
+        return 4 * self.rounding * (jnp.sqrt(self.f) + self.rounding)
+
+    @property
+    def scatter(self) -> jax.Array:
+        """The size of one residual."""
+        return jnp.sqrt(self.f / self.count)
+
+
+class Squares(Record):
+    """The sum of the squared, weighted differences between a model and data."""
+
+    # (flat parameters, xdata) ↦ (prediction, its derivative in each parameter)
+    model: Deferred | Program
+    data: Data
+
+    def residuals(self, x: jax.Array, fixed: jax.Array | None) -> tuple[jax.Array, jax.Array]:
+        """r and Jᵀ."""
+        prediction, slopes = self.model(x, self.data.x)
+        columns = jax.vmap(self.data.weigh)(slopes)
+        if fixed is not None:
+            columns = jnp.where(fixed[:, None], 0, columns)
+        return self.data.weigh(prediction - self.data.y), columns
+
+    def linearize(self, x: jax.Array, fixed: jax.Array | None) -> Linearization:
+        r, columns = self.residuals(x, fixed)
+        both = triangle(jnp.vstack([columns, r]))
+        factor, f = both[:-1, :-1], matmul(r, r)
+        size = jnp.linalg.norm(self.data.weigh(self.data.y)) + jnp.linalg.norm(factor * x)
+        rounding = float(jnp.finfo(x.dtype).eps) * (size + jnp.sqrt(f))
+        count, jumps = jnp.asarray(r.size, x.dtype), r[1:] - r[:-1]
+        return Linearization(x, f, factor, both[:-1, -1], rounding, count, matmul(jumps, jumps) / 2)
+
+
+def rank_threshold(point: Linearization) -> jax.Array:
+    """The singular value of a Jacobian with unit columns that rounding cannot tell from zero."""
+    eps = float(jnp.finfo(point.x.dtype).eps)
+    return jnp.maximum(eps**0.8, eps * jnp.sqrt(point.count))
