@@ -145,7 +145,7 @@ def _inside_jax(fun: Callable[..., Any], x: PyTree, args: Any, has_aux: bool) ->
     except jax.errors.JAXTypeError as error:
         error.add_note("To check a gradient that is computed outside JAX, pass it as grad.")
         raise
-    f, g = _call(with_gradient(objective, layout), x)
+    f, g = _call(with_gradient(objective, layout, recover=False), x)
     return layout, lambda x: float(_call(objective, x)[0]), f, g
 
 

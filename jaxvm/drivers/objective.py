@@ -12,6 +12,9 @@ from jaxvm.core.layout import Layout
 from jaxvm.core.program import Program, trace
 from jaxvm.core.pytrees import PyTree
 from jaxvm.core.sharding import unset_mesh_of, varied, varying_axes, within_mesh_of
+from jaxvm.drivers.autodiff.forward import value_and_gradient
+from jaxvm.drivers.autodiff.hazards import is_hazardous
+from jaxvm.drivers.autodiff.nearby import recovered
 
 
 def trace_objective(fun: Callable[..., Any], layout: Layout, args: Any, has_aux: bool) -> Program:
@@ -91,16 +94,19 @@ def as_arguments(args: Any) -> tuple[Any, ...]:
     return jax.tree.map(convert, args if isinstance(args, tuple) else (args,))
 
 
-def with_gradient(objective: Program, layout: Layout) -> Program:
-    """`x ↦ (value, gradient)`."""
+def with_gradient(objective: Program, layout: Layout, *, recover: bool = True) -> Program:
+    """`x ↦ (value, gradient)`. Without `recover`, a NaN in JAX's gradient stays."""
     # Differentiating takes longer than a small solve, so it is remembered where that is safe.
     differentiate = _differentiate if objective.code.has_custom_derivatives else _remembered
     with within_mesh_of(objective):
-        return trace(functools.partial(differentiate, objective), layout.example())
+        return trace(functools.partial(differentiate, recover, objective), layout.example())
 
 
-def _differentiate(objective: Program, x: PyTree) -> tuple[jax.Array, PyTree]:
-    return jax.value_and_grad(lambda x: objective(x)[0])(x)
+def _differentiate(recover: bool, objective: Program, x: PyTree) -> tuple[jax.Array, PyTree]:
+    derivative = functools.partial(value_and_gradient, lambda x: objective(x)[0])
+    if recover and is_hazardous(objective):
+        return recovered(trace(derivative, x), x)
+    return derivative(x)
 
 
-_remembered = jax.jit(_differentiate)
+_remembered = jax.jit(_differentiate, static_argnums=0)

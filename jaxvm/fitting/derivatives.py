@@ -12,8 +12,8 @@ import jax
 import jax.numpy as jnp
 
 from jaxvm.core.pytrees import PyTree, is_traced
-from jaxvm.drivers.implicit.rule import tangent_of
-from jaxvm.drivers.implicit.undefined import for_custom_rule, shield, shield_tangents, undefined
+from jaxvm.drivers.autodiff.tangents import for_custom_rule, tangent_of
+from jaxvm.drivers.implicit.undefined import shield, shield_tangents, undefined
 
 Formula = Callable[[PyTree], jax.Array]
 

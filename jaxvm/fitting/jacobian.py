@@ -1,5 +1,6 @@
 """Jacobians and Hessians of traced functions, in a form that may pass through `jax.jit`."""
 
+import functools
 from collections.abc import Callable
 
 import jax
@@ -8,6 +9,8 @@ import jax.numpy as jnp
 from jaxvm.core.program import Program, equations, trace
 from jaxvm.core.pytrees import PyTree, Record, static
 from jaxvm.core.sharding import varied, varying_axes
+from jaxvm.drivers.autodiff.hazards import has_while_loop, is_hazardous
+from jaxvm.drivers.autodiff.robust import differentiably_recovered, reversible
 
 Operation = Callable[..., PyTree]
 
@@ -39,7 +42,15 @@ def _holds(program: Program, *primitives: str) -> bool:
 
 def value_and_slopes(program: Program, x: jax.Array, *rest: PyTree) -> tuple[jax.Array, jax.Array]:
     """`program(x, *rest)`, and its derivative in each entry of the vector x along a first axis."""
+    derivative = functools.partial(_value_and_slopes, program)
+    if is_hazardous(program):
+        return differentiably_recovered(trace(derivative, x, *rest), x, *rest)
+    if has_while_loop(program):
+        return reversible(trace(derivative, x, *rest))(x, *rest)
+    return derivative(x, *rest)
 
+
+def _value_and_slopes(program: Program, x: jax.Array, *rest: PyTree) -> tuple[jax.Array, jax.Array]:
     def function(x: jax.Array) -> jax.Array:
         return program(x, *rest)
 

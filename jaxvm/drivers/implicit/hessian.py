@@ -10,6 +10,8 @@ from jaxvm.core.program import Program, trace
 from jaxvm.core.pytrees import PyTree
 from jaxvm.core.sharding import varied, varying_axes
 from jaxvm.core.vectors import Vector
+from jaxvm.drivers.autodiff.hazards import is_hazardous
+from jaxvm.drivers.autodiff.robust import differentiably_recovered, reversible
 
 # Each row in the making holds a copy of the objective's intermediate arrays.
 ROWS_AT_ONCE = 32
@@ -63,10 +65,15 @@ def dense_hessian(objective: Program, x: PyTree) -> jax.Array:
     layout = Layout.of(x, flat=True)
     vector = layout.pack(x)
     try:
-        hessian_at = trace_hessian(objective, layout, vector)
+        hessian_at = trace_hessian(reversible(objective), layout, vector)
     except NOT_DIFFERENTIABLE as error:
         raise TypeError(explain_missing_hessian(error)) from error
-    return as_matrix(hessian_at, vector, layout)
+    if not is_hazardous(objective):
+        return as_matrix(hessian_at, vector, layout)
+    both = trace(
+        lambda v: (objective(layout.unpack(v))[0], as_matrix(hessian_at, v, layout)), vector
+    )
+    return differentiably_recovered(both, vector, order=2)[1]
 
 
 def explain_missing_hessian(error: Exception) -> str:

@@ -12,7 +12,6 @@ The rule is attached to a finished result, so the iteration is never differentia
 answer with the rule attached again, which makes derivatives of every order right.
 """
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -21,20 +20,15 @@ import jax.numpy as jnp
 from jaxvm.core import vectors
 from jaxvm.core.pytrees import PyTree, is_traced
 from jaxvm.core.result import Result
+from jaxvm.drivers.autodiff.robust import robust
+from jaxvm.drivers.autodiff.tangents import for_custom_rule, is_moving, tangent_of
 from jaxvm.drivers.implicit import hessian
 from jaxvm.drivers.implicit.conditions import Conditions, Minimum, linked_box
 from jaxvm.drivers.implicit.linear import solve
 from jaxvm.drivers.implicit.options import DEFAULT_DERIVATIVE, Implicit
 from jaxvm.drivers.implicit.preconditioner import Preconditioner
 from jaxvm.drivers.implicit.system import System
-from jaxvm.drivers.implicit.undefined import (
-    for_custom_rule,
-    is_moving,
-    refused,
-    shield,
-    shield_tangents,
-    undefined,
-)
+from jaxvm.drivers.implicit.undefined import refused, shield, shield_tangents, undefined
 
 
 def with_derivatives(
@@ -103,7 +97,7 @@ def _motion(
     layout = conditions.layout
     box = jax.lax.stop_gradient(conditions.box if result.state is None else result.state.box)
     x, box, here = shield(usable, (layout.pack(answer), box, conditions))
-    change = shield_tangents(usable, change)
+    here, change = here.replace(objective=robust(here.objective)), shield_tangents(usable, change)
     minimum = Minimum.of(here, x, layout.pack_gradient(result.jac), box)
 
     fun = tangent_of(minimum.lagrangian, here, change).astype(result.fun.dtype)
@@ -132,19 +126,6 @@ def _motion(
             (motion, change),
         )
     return layout.unpack(motion), fun, aux
-
-
-def tangent_of(function: Callable[[PyTree], PyTree], inputs: PyTree, tangents: PyTree) -> PyTree:
-    """The tangent of a function, which is not differentiated in the inputs that stand still."""
-    leaves, structure = jax.tree.flatten(inputs)
-    moving = {i: t for i, t in enumerate(jax.tree.leaves(tangents)) if is_moving(t)}
-
-    def of_moving(moved: dict[int, Any]) -> PyTree:
-        return function(
-            jax.tree.unflatten(structure, [moved.get(i, v) for i, v in enumerate(leaves)])
-        )
-
-    return jax.jvp(of_moving, ({i: leaves[i] for i in moving},), (moving,))[1]
 
 
 def _floats(tree: PyTree) -> list[jax.Array]:

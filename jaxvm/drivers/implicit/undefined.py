@@ -10,28 +10,12 @@ from typing import Any, NoReturn
 import jax
 import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
-from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from jaxvm.core.pytrees import PyTree, is_traced
+from jaxvm.core.pytrees import PyTree
 from jaxvm.core.sharding import varying_axes
-
-
-def is_moving(tangent: Any) -> bool:
-    """Whether a tangent that JAX passed to a rule may be other than zero."""
-    return not isinstance(tangent, SymbolicZero) and jax.typeof(tangent).dtype != jax.dtypes.float0
-
-
-def for_custom_rule(tree: PyTree) -> PyTree:
-    """The same arrays, safe to pass to a `custom_jvp`.
-
-    Under `jit`, JAX fails to pass one a NumPy array that has come straight through `vmap`. A copy
-    makes the array JAX's own, and compiles to nothing.
-    """
-    return jax.tree.map(
-        lambda v: jnp.copy(v) if isinstance(v, jax.Array) and is_traced(v) else v, tree
-    )
+from jaxvm.drivers.autodiff.tangents import for_custom_rule, is_moving
 
 
 def link(tangents: PyTree) -> jax.Array:

@@ -1,0 +1,1 @@
+"""Derivatives where JAX gives none: at 0·∞, and through a `while_loop`."""

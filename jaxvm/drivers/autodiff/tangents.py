@@ -1,0 +1,47 @@
+"""The tangents that JAX passes to a custom rule."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero
+
+from jaxvm.core.pytrees import PyTree, is_traced
+
+Function = Callable[[PyTree], PyTree]
+
+
+def is_moving(tangent: Any) -> bool:
+    """Whether a tangent that JAX passed to a rule may be other than zero."""
+    return not isinstance(tangent, SymbolicZero) and jax.typeof(tangent).dtype != jax.dtypes.float0
+
+
+def for_custom_rule(tree: PyTree) -> PyTree:
+    """The same arrays, safe to pass to a `custom_jvp`.
+
+    Under `jit`, JAX fails to pass one a NumPy array that has come straight through `vmap`. A copy
+    makes the array JAX's own, and compiles to nothing.
+    """
+    return jax.tree.map(
+        lambda v: jnp.copy(v) if isinstance(v, jax.Array) and is_traced(v) else v, tree
+    )
+
+
+def restricted(function: Function, inputs: PyTree, tangents: PyTree) -> tuple[Function, Any, Any]:
+    """A function of only the inputs that move, then those inputs, and their tangents."""
+    leaves, structure = jax.tree.flatten(inputs)
+    moving = {i: t for i, t in enumerate(jax.tree.leaves(tangents)) if is_moving(t)}
+
+    def of_moving(moved: dict[int, Any]) -> PyTree:
+        return function(
+            jax.tree.unflatten(structure, [moved.get(i, v) for i, v in enumerate(leaves)])
+        )
+
+    return of_moving, {i: leaves[i] for i in moving}, moving
+
+
+def tangent_of(function: Function, inputs: PyTree, tangents: PyTree) -> PyTree:
+    """The tangent of a function, which is not differentiated in the inputs that stand still."""
+    of_moving, moving, steps = restricted(function, inputs, tangents)
+    return jax.jvp(of_moving, (moving,), (steps,))[1]
