@@ -16,9 +16,9 @@ from jax.interpreters import ad, mlir
 from jax.interpreters import batching as batch_rules
 
 from jaxvm.core import hint
+from jaxvm.core.closures import evaluate, separate
 from jaxvm.core.lanes import Batch, Batching, FlatFunction, shares_a_matrix
 from jaxvm.core.plain import fits_one_kernel
-from jaxvm.core.program import trace
 from jaxvm.core.pytrees import PyTree
 
 # Any other effect ties the function to its surroundings, as a named axis or a mutable array does.
@@ -32,22 +32,18 @@ _call.is_high = lambda *_, **__: False  # type: ignore[method-assign]
 
 
 def call(jitted: Callable[..., PyTree], arguments: Sequence[PyTree], batching: Batching) -> PyTree:
-    program = trace(jitted, *arguments)
-    jaxpr = program.code.jaxpr
-    if any(type(effect).__name__ not in _CALLBACKS for effect in jaxpr.effects):
-        return program(*arguments)
-    operands = jax.tree.leaves((program.constants, arguments))
-    outputs = _call.bind(*operands, jaxpr=jaxpr, batches=(), batching=batching)
-    return program.code.output_structure.unflatten(outputs)
-
-
-def _evaluate(jaxpr: core.Jaxpr, *operands: jax.Array) -> Sequence[jax.Array]:
-    count = len(jaxpr.constvars)
-    return jax.core.eval_jaxpr(jaxpr, operands[:count], *operands[count:])
+    closed, shapes = jax.make_jaxpr(lambda *a: jitted(*a), return_shape=True)(*arguments)
+    jaxpr, constants = separate(closed)
+    operands = [*constants, *jax.tree.leaves(arguments)]
+    if all(type(effect).__name__ in _CALLBACKS for effect in jaxpr.effects):
+        outputs = _call.bind(*operands, jaxpr=jaxpr, batches=(), batching=batching)
+    else:
+        outputs = evaluate(jaxpr, *operands)
+    return jax.tree.structure(shapes).unflatten(outputs)
 
 
 def _vectorized(jaxpr: core.Jaxpr, batches: Sequence[Batch]) -> FlatFunction:
-    function: FlatFunction = functools.partial(_evaluate, jaxpr)
+    function: FlatFunction = functools.partial(evaluate, jaxpr)
     for batch in batches:
         function = batch.vectorized(function)
     return function
@@ -99,7 +95,7 @@ def _lower(
     batches: tuple[Batch, ...],
     batching: Batching,
 ) -> Sequence[Any]:
-    function: FlatFunction = functools.partial(_evaluate, jaxpr)
+    function: FlatFunction = functools.partial(evaluate, jaxpr)
     if not batches:
         if hint.may_hint(context) and fits_one_kernel(jaxpr):
             return hint.lower_as_kernel(context, function, operands)

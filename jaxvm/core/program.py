@@ -13,6 +13,7 @@ import jax
 import numpy as np
 from jax.extend import core
 
+from jaxvm.core.closures import evaluate, expansion, hoist, is_opaque
 from jaxvm.core.pytrees import PyTree, Record, static
 
 # These carry their derivative rules as fresh closures, which play no part in evaluation.
@@ -61,7 +62,7 @@ class Program(Record):
     code: Code = static()
 
     def __call__(self, *arguments: PyTree) -> PyTree:
-        outputs = jax.core.eval_jaxpr(self.code.jaxpr, self.constants, *jax.tree.leaves(arguments))
+        outputs = evaluate(self.code.jaxpr, *self.constants, *jax.tree.leaves(arguments))
         return self.code.output_structure.unflatten(outputs)
 
     def varying_axes(self) -> frozenset[Any]:
@@ -74,16 +75,7 @@ def trace(function: Callable[..., PyTree], *examples: PyTree) -> Program:
     """Run `function` once on arguments like `examples`, and record what it does."""
     # The fresh lambda keeps JAX from answering out of its own cache.
     closed, shapes = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*examples)
-    constants, jaxpr = tuple(closed.consts), closed.jaxpr
-    if getattr(jaxpr, "consts", None):  # Newer JAX keeps the values inside the jaxpr.
-        jaxpr = core.Jaxpr(
-            [],
-            [*jaxpr.constvars, *jaxpr.invars],
-            jaxpr.outvars,
-            jaxpr.eqns,
-            jaxpr.effects,
-            jaxpr.debug_info.with_unknown_names(),
-        )
+    jaxpr, constants = hoist(closed)
     return Program(constants, Code(jaxpr, jax.tree.structure(shapes)))
 
 
@@ -93,20 +85,6 @@ def equations(jaxpr: core.Jaxpr) -> Iterator[core.JaxprEqn]:
         yield equation
         for inner in core.jaxprs_in_params(equation.params):
             yield from equations(inner)
-
-
-def is_opaque(equation: core.JaxprEqn) -> bool:
-    """Whether this is a high-level operation made of Python functions, as `custom_root` is."""
-    return equation.primitive.name == "call_hi_primitive" and any(
-        callable(part) for each in equation.params.values() for part in each.params.values()
-    )
-
-
-def expansion(equation: core.JaxprEqn) -> core.ClosedJaxpr:
-    """What an opaque operation computes, in ordinary ones and without its derivative rules."""
-    operation = jax.jit(lambda *operands: equation.primitive.bind(*operands, **equation.params))
-    traced: Any = operation.trace(*(atom.aval for atom in equation.invars))
-    return traced.lojax.jaxpr
 
 
 def _fingerprint(jaxpr: core.Jaxpr) -> Hashable:
