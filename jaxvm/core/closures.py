@@ -146,7 +146,7 @@ def _scan(equation: core.JaxprEqn, *operands: Any) -> Arrays:
     carried = unscanned(equation.outvars, inner.outvars)
     shared = unscanned(equation.invars, inner.invars) - carried
 
-    def step(carry: Arrays, scanned: Arrays) -> tuple[Arrays, Arrays]:
+    def step(carry: Any, scanned: Arrays) -> tuple[Any, Arrays]:
         outputs = tuple(body(*operands[:shared], *carry, *scanned))
         return outputs[:carried], outputs[carried:]
 
@@ -171,8 +171,16 @@ def _while(equation: core.JaxprEqn, *operands: Any) -> Arrays:
 
 
 def _cond(equation: core.JaxprEqn, index: Any, *operands: Any) -> Arrays:
-    branches = [functools.partial(hoist(branch)) for branch in equation.params["branches"]]
-    return jax.lax.switch(index, branches, *operands)
+    """Every branch takes the arrays of them all."""
+    bodies = [hoist(branch) for branch in equation.params["branches"]]
+    constants, types = [body.constants for body in bodies], [v.aval for v in equation.invars[1:]]
+
+    def branch(i: int) -> core.ClosedJaxpr:
+        widened = jax.make_jaxpr(lambda each, *a: evaluate(bodies[i].jaxpr, *each[i], *a))
+        return widened(constants, *types)
+
+    branches = tuple(map(branch, range(len(bodies))))
+    return _bind(equation, index, *jax.tree.leaves(constants), *operands, branches=branches)
 
 
 def _checkpoint(equation: core.JaxprEqn, *operands: Any) -> Arrays:
@@ -234,8 +242,7 @@ def _rule_for(equation: core.JaxprEqn) -> Callable[..., Arrays] | None:
     if is_opaque(equation):  # Others than a root need not have a forward derivative.
         return _root if any(type(v).__name__ == "CustomRoot" for v in params.values()) else None
     rule = _RULES.get(equation.primitive.name)
-    # Tracing again would lose a jit's own shardings, and a branch's platform.
-    if rule is _jit:
+    if rule is _jit:  # Tracing again would lose its own shardings.
         placed = (*params["in_shardings"], *params["out_shardings"])
         return None if any(isinstance(each, jax.sharding.Sharding) for each in placed) else rule
-    return None if params.get("branches_platforms") else rule
+    return rule

@@ -5,6 +5,7 @@ on a CPU, unless the lanes can share their passes over a large matrix.
 """
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, Literal, get_args
@@ -12,6 +13,7 @@ from typing import Any, Literal, get_args
 import jax
 from jax.extend import core
 
+from jaxvm.core.closures import evaluate
 from jaxvm.core.program import equations
 
 Batching = Literal["auto", "sequential", "vectorized"]
@@ -48,6 +50,20 @@ def check_batching(batching: Any) -> None:
         raise ValueError(
             f'batching must be "auto", "sequential" or "vectorized", but is {batching!r}.'
         )
+
+
+def vectorized(jaxpr: core.Jaxpr, batches: Sequence[Batch]) -> FlatFunction:
+    """A jaxpr as a function, under each `vmap` from the innermost to the outermost."""
+    function: FlatFunction = functools.partial(evaluate, jaxpr)
+    for batch in batches:
+        function = batch.vectorized(function)
+    return function
+
+
+def run_together(jaxpr: core.Jaxpr, batch: Batch, batching: Batching, on_one_cpu: bool) -> bool:
+    if batching == "auto":
+        return not on_one_cpu or shares_a_matrix(jaxpr, batch)
+    return batching == "vectorized"
 
 
 def shares_a_matrix(jaxpr: core.Jaxpr, batch: Batch) -> bool:

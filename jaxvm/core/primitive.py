@@ -17,7 +17,7 @@ from jax.interpreters import batching as batch_rules
 
 from jaxvm.core import hint
 from jaxvm.core.closures import evaluate, separate
-from jaxvm.core.lanes import Batch, Batching, FlatFunction, shares_a_matrix
+from jaxvm.core.lanes import Batch, Batching, run_together, vectorized
 from jaxvm.core.plain import fits_one_kernel
 from jaxvm.core.pytrees import PyTree
 
@@ -39,14 +39,7 @@ def call(jitted: Callable[..., PyTree], arguments: Sequence[PyTree], batching: B
         outputs = _call.bind(*operands, jaxpr=jaxpr, batches=(), batching=batching)
     else:
         outputs = evaluate(jaxpr, *operands)
-    return jax.tree.structure(shapes).unflatten(outputs)
-
-
-def _vectorized(jaxpr: core.Jaxpr, batches: Sequence[Batch]) -> FlatFunction:
-    function: FlatFunction = functools.partial(evaluate, jaxpr)
-    for batch in batches:
-        function = batch.vectorized(function)
-    return function
+    return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
 
 @_call.def_impl
@@ -77,14 +70,14 @@ def _note_batch(
     batch = Batch(axis.size, covers, axis.spmd_name)
     if axis.explicit_mesh_axis or axis.spmd_name:
         # These lanes lie on different devices, so they cannot take turns.
-        outputs = _vectorized(params["jaxpr"], (*params["batches"], batch))(*operands)
+        outputs = vectorized(params["jaxpr"], (*params["batches"], batch))(*operands)
     else:
         outputs = _call.bind(*operands, **params | {"batches": (*params["batches"], batch)})
     return outputs, [0] * len(outputs)
 
 
 def _differentiate(primals: Sequence[Any], tangents: Sequence[Any], **params: Any) -> Any:
-    function = _vectorized(params["jaxpr"], params["batches"])
+    function = vectorized(params["jaxpr"], params["batches"])
     return jax.jvp(function, tuple(primals), tuple(map(ad.instantiate_zeros, tangents)))
 
 
@@ -95,22 +88,12 @@ def _lower(
     batches: tuple[Batch, ...],
     batching: Batching,
 ) -> Sequence[Any]:
-    function: FlatFunction = functools.partial(evaluate, jaxpr)
-    if not batches:
-        if hint.may_hint(context) and fits_one_kernel(jaxpr):
-            return hint.lower_as_kernel(context, function, operands)
-        return mlir.lower_fun(function)(context, *operands)
-
-    *inner, outer = batches
-    if batching == "auto":
-        together = not hint.is_on_one_cpu(context) or shares_a_matrix(jaxpr, outer)
-    else:
-        together = batching == "vectorized"
-    if together:
-        function = _vectorized(jaxpr, batches)
-    else:
-        lane = functools.partial(_call.bind, jaxpr=jaxpr, batches=tuple(inner), batching=batching)
-        function = outer.sequential(lane)
+    function = vectorized(jaxpr, batches)
+    if not batches and hint.may_hint(context) and fits_one_kernel(jaxpr):
+        return hint.lower_as_kernel(context, function, operands)
+    if batches and not run_together(jaxpr, batches[-1], batching, hint.is_on_one_cpu(context)):
+        lane = functools.partial(_call.bind, jaxpr=jaxpr, batches=batches[:-1], batching=batching)
+        function = batches[-1].sequential(lane)
     return mlir.lower_fun(function)(context, *operands)
 
 

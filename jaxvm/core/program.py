@@ -5,6 +5,7 @@ change in what an old one closes over. Tracing on every call and comparing the c
 """
 
 import functools
+import inspect
 import weakref
 from collections.abc import Callable, Hashable, Iterator
 from typing import Any
@@ -35,10 +36,7 @@ class Code:
 
     @functools.cached_property
     def has_custom_derivatives(self) -> bool:
-        return any(
-            each.primitive.name in _CUSTOM_DERIVATIVES or is_opaque(each)
-            for each in equations(self.jaxpr)
-        )
+        return any(map(_has_own_rule, equations(self.jaxpr)))
 
     @functools.cached_property
     def _key(self) -> Hashable:
@@ -87,6 +85,27 @@ def equations(jaxpr: core.Jaxpr) -> Iterator[core.JaxprEqn]:
             yield from equations(inner)
 
 
+def _has_own_rule(equation: core.JaxprEqn) -> bool:
+    name = equation.primitive.name
+    saves = name == "remat2" and equation.params["policy"] is not None
+    return name in _CUSTOM_DERIVATIVES or saves or is_opaque(equation)
+
+
+def _essentials(equation: core.JaxprEqn) -> dict[str, Any]:
+    """The parameters that decide what an equation does, without closures that JAX makes anew."""
+    name, params = equation.primitive.name, equation.params
+    if name in _CUSTOM_DERIVATIVES:
+        return {"call_jaxpr": params["call_jaxpr"]}
+    if is_opaque(equation):
+        return {"call_jaxpr": expansion(equation)}
+    if name == "remat2":
+        return params | {"policy": None}
+    if name == "debug_callback" and inspect.isfunction(wrapper := params["callback"]):
+        wrapped = inspect.getclosurevars(wrapper).nonlocals  # the user's function and arguments
+        return params | {"callback": (wrapper.__code__, wrapped)}
+    return params
+
+
 def _fingerprint(jaxpr: core.Jaxpr) -> Hashable:
     if jaxpr not in _fingerprints:
         _fingerprints[jaxpr] = _describe(jaxpr)
@@ -102,13 +121,8 @@ def _describe(jaxpr: core.Jaxpr) -> Hashable:
         return atom.aval, numbers.setdefault(atom, len(numbers))
 
     def describe(equation: core.JaxprEqn) -> Hashable:
-        params = equation.params
-        if equation.primitive.name in _CUSTOM_DERIVATIVES:
-            params = {"call_jaxpr": params["call_jaxpr"]}
-        elif is_opaque(equation):
-            params = {"call_jaxpr": expansion(equation)}
         atoms = tuple(map(name, [*equation.invars, *equation.outvars]))
-        return equation.primitive, atoms, _freeze(params), repr(equation.ctx)
+        return equation.primitive, atoms, _freeze(_essentials(equation)), repr(equation.ctx)
 
     inputs = tuple(map(name, [*jaxpr.constvars, *jaxpr.invars]))
     return inputs, tuple(map(describe, jaxpr.eqns)), tuple(map(name, jaxpr.outvars))
@@ -126,6 +140,8 @@ def _freeze(value: Any) -> Hashable:
         return tuple(map(_freeze, value))
     if isinstance(value, np.ndarray):
         return value.dtype, value.shape, value.tobytes()
+    if isinstance(value, float | complex | bool):  # To Python, 1.0 is 1, and -0.0 is 0.0.
+        return "number", repr(value)
     try:
         hash(value)
     except TypeError:
