@@ -43,6 +43,8 @@ def compilations():
 
 def pytest_addoption(parser):
     parser.addoption("--optimize", action="store_true", help="compile as users do, which is slower")
+    parser.addoption("--sweep", action="store_true", help="run all of tests/sweep, not a sample")
+    parser.addoption("--sweep-seed", type=int, default=0, help="the seed of tests/sweep")
 
 
 def pytest_configure(config):
