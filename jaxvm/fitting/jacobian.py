@@ -57,8 +57,12 @@ def _value_and_slopes(program: Program, x: jax.Array, *rest: PyTree) -> tuple[ja
     # There are few parameters, which suits forward mode; but a custom_vjp has none.
     if _holds(program, "custom_vjp_call"):
         return function(x), _by_reverse_mode(function, x)
-    along = jax.vmap(lambda step: jax.jvp(function, (x,), (step,)), out_axes=(None, 0))
-    return along(varied(jnp.eye(x.size, dtype=x.dtype), varying_axes(x)))
+    steps = varied(jnp.eye(x.size, dtype=x.dtype), varying_axes(x))
+    along = functools.partial(jax.vmap, lambda step: jax.jvp(function, (x,), (step,)))
+    if _holds(program, "new_ref"):  # vmap batches every mutable array, and with them the value.
+        values, slopes = along()(steps)
+        return values[0], slopes
+    return along(out_axes=(None, 0))(steps)
 
 
 def _by_reverse_mode(function: Callable[[jax.Array], jax.Array], x: jax.Array) -> jax.Array:

@@ -17,7 +17,7 @@ from jaxvm.drivers.autodiff.robust import differentiably_recovered, reversible
 ROWS_AT_ONCE = 32
 
 # What JAX raises on meeting an operation that it cannot differentiate.
-NOT_DIFFERENTIABLE = (NotImplementedError, TypeError, ValueError)
+NOT_DIFFERENTIABLE = (AttributeError, NotImplementedError, TypeError, ValueError)
 
 
 def gradient(objective: Program, layout: Layout, x: Vector) -> Vector:

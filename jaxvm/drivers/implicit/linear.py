@@ -8,13 +8,16 @@ Its solvers promise zero for a zero right side whatever H is, and NaN if they ca
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
 
 from jaxvm.core import vectors
 from jaxvm.core.constraints import matmul
+from jaxvm.core.program import equations
 from jaxvm.core.vectors import Vector
 from jaxvm.drivers.implicit import conjugate_gradients, factorization
 from jaxvm.drivers.implicit.system import System
@@ -26,6 +29,8 @@ Pair = tuple[Vector, Any]
 
 def solve(system: System, right: Pair) -> Pair:
     """Solve, in a way that is linear in `right`, and differentiable in everything."""
+    if any(each.primitive.name == "new_ref" for each in equations(system.hessian_at.code.jaxpr)):
+        return _solve_by_matrices(system, right)
     # Only `_multiply` is ever differentiated, so the solver may come from jit's cache.
     still = jax.lax.stop_gradient(system)
     solution = jax.lax.custom_linear_solve(
@@ -36,6 +41,25 @@ def solve(system: System, right: Pair) -> Pair:
         symmetric=True,
     )
     return _tied(solution)
+
+
+def _solve_by_matrices(system: System, right: Pair) -> Pair:
+    """JAX cannot compile a `custom_linear_solve` that holds a mutable array, so form both maps."""
+    flat, unravel = ravel_pytree(right)
+
+    def matrix_of(linear: Callable[[Pair], Pair]) -> jax.Array:
+        column = jax.vmap(lambda unit: ravel_pytree(linear(unravel(unit)))[0], out_axes=1)
+        return column(jnp.eye(flat.size, dtype=flat.dtype))
+
+    matrix = matrix_of(functools.partial(_multiply, system))
+    inverse = matrix_of(functools.partial(_solve, jax.lax.stop_gradient(system), forward=True))
+    solution = jax.lax.custom_linear_solve(
+        functools.partial(matmul, matrix),
+        flat,
+        solve=lambda _, v: jnp.where(jnp.all(v == 0), 0, matmul(inverse, v)),
+        symmetric=True,
+    )
+    return unravel(solution)
 
 
 def _tied(pair: Pair) -> Pair:
