@@ -185,6 +185,8 @@ FAMILIES = {
         "pure_callback": lambda x, d: rules.host_sine(x * d.v[:3]),
         "debug.print": rules.printing,
         "debug.callback": rules.reporting,
+    },
+    "references": {
         "new_ref": rules.accumulating,
     },
 }

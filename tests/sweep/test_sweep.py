@@ -106,8 +106,14 @@ def test_an_operation_on_new_data_is_old_code(name, rng):
 
 def test_the_answer_is_right(run, rng, compilations):
     family, entry, transformation = run
+    second_order = entry == "fit" or (transformation == "transformed" and entry != "drop-in")
+    if family == "references" and second_order and jax.__version__.startswith("0.10."):
+        pytest.skip("This JAX has no second derivatives through a mutable array.")
     dtype, tolerance = [(np.float32, 1e-4), (np.float64, 1e-6)][rng.integers(2)]
     wrapper = rng.choice(list(problems.WRAPPERS))
+    # JAX itself fails on the Hessian of an odeint in a scan, and on grad of vmap of jit of a ref.
+    if family == "references" or (family, wrapper) == ("reverse only", "scan"):
+        wrapper = "bare"
     print(f"{dtype.__name__}, {wrapper}")
 
     def check(found, expected):
