@@ -109,6 +109,8 @@ def test_the_answer_is_right(run, rng, compilations):
     second_order = entry == "fit" or (transformation == "transformed" and entry != "drop-in")
     if family == "references" and second_order and jax.__version__.startswith("0.10."):
         pytest.skip("This JAX has no second derivatives through a mutable array.")
+    if family == "references" and transformation == "transformed" and entry.endswith("fit"):
+        pytest.skip("JAX cannot transpose a custom rule that holds a mutable array.")
     dtype, tolerance = [(np.float32, 1e-4), (np.float64, 1e-6)][rng.integers(2)]
     wrapper = rng.choice(list(problems.WRAPPERS))
     # JAX itself fails on the Hessian of an odeint in a scan, and on grad of vmap of jit of a ref.
