@@ -51,6 +51,7 @@ def assemble(
         _problem=jax.lax.stop_gradient(problem),
         _curvature=shape,
         _coarse=found.coarse,
+        _runaways=found.runaways,
     )
 
 

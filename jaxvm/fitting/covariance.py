@@ -70,6 +70,7 @@ class Assessment(Record):
     edm: jax.Array
     valid: jax.Array
     coarse: jax.Array  # float32 is not enough
+    runaways: jax.Array  # the parameters that were on their way to infinity
 
 
 def assess(
@@ -88,7 +89,8 @@ def assess(
     )
     curvature = curvature.replace(flaw=flaw)
     valid = success & ~curvature.flawed
-    return Assessment(curvature, curvature.covariance(errordef), edm, valid, jnp.bool(False))
+    covariance, nobody = curvature.covariance(errordef), jnp.zeros(gradient.shape, bool)
+    return Assessment(curvature, covariance, edm, valid, jnp.bool(False), nobody)
 
 
 def held_at(region: Region, x: jax.Array) -> Region:

@@ -16,7 +16,7 @@ from jaxvm.core.parameters import as_parameters
 from jaxvm.core.program import Program, trace
 from jaxvm.core.pytrees import PyTree, is_traced
 from jaxvm.core.result import Result
-from jaxvm.core.status import Status, is_success
+from jaxvm.core.status import is_success
 from jaxvm.dense.first_metric import check_consistent
 from jaxvm.drivers.implicit.rule import Conditions, with_derivatives
 from jaxvm.drivers.objective import trace_for_each_device
@@ -29,13 +29,13 @@ from jaxvm.fitting.covariance import (
     from_jacobian,
 )
 from jaxvm.fitting.data import Data, read_data
-from jaxvm.fitting.gauss_newton import descend
 from jaxvm.fitting.jacobian import derive, value_and_slopes
 from jaxvm.fitting.precision import is_coarse
 from jaxvm.fitting.problems import Curve
 from jaxvm.fitting.region import Region
 from jaxvm.fitting.report import TOO_COARSE
 from jaxvm.fitting.result import Fit
+from jaxvm.fitting.search import search
 from jaxvm.fitting.squares import Squares
 
 
@@ -54,6 +54,8 @@ def curve_fit(
 ) -> Fit:
     """Fit `model(params, xdata)` to `ydata` by least squares, with errors from the Jacobian.
 
+    If the descent from `p0` ends badly, other starts are tried, and the best end is kept.
+
     Args:
         model: A function written in JAX, whose value has the shape of `ydata`.
         xdata: An array, list or pandas column, or a dict or data frame of them. The model receives
@@ -67,7 +69,7 @@ def curve_fit(
         constraints: An affine function of the parameters that must be zero, or `(A, b)` for
             `A @ ravel(params) == b`.
         bounds: `(lower, upper)`, each `None`, a scalar or a pytree like `p0`.
-        max_evals: The limit on evaluations of the model with its Jacobian.
+        max_evals: The limit on evaluations of the model with its Jacobian, in all tries together.
 
     >>> import jaxvm
     >>> def line(p, x):
@@ -174,11 +176,8 @@ def _descend_and_assess(
     problem: Curve, p0: PyTree, absolute: jax.Array, blurred: jax.Array
 ) -> tuple[Result, Assessment, jax.Array]:
     layout, region, data = problem.layout, problem.region, problem.squares.data
-    descent = descend(problem.squares, region, layout.pack(p0), problem.max_evals)
-    point, status = (
-        descent.point,
-        jnp.where(descent.running, Status.MAX_EVALS.value, descent.status),
-    )
+    tried = search(problem.squares, region, layout.pack(p0), problem.max_evals)
+    point, status, runaways = tried.best.point, tried.best.status, tried.best.runaways
     gradient = point.gradient if region.fixed is None else _whole_gradient(problem, point.x)
     result = Result(
         x=layout.unpack(point.x),
@@ -186,8 +185,8 @@ def _descend_and_assess(
         jac=layout.unpack_gradient(gradient),
         success=is_success(status),
         status=status,
-        nit=descent.nit,
-        nfev=descent.nfev,
+        nit=tried.nit,
+        nfev=tried.nfev,
         aux=None,
         history=None,
         state=None,
@@ -196,9 +195,10 @@ def _descend_and_assess(
     dof = data.count - region.freedom(point.x)
     errordef, curvature = _errordef(point.f, dof, absolute), from_jacobian(point, region)
     flaw = first_flaw((curvature.flawed, curvature.flaw), (~absolute & (dof <= 0), Flaw.NO_SCATTER))
-    found = assess(curvature.replace(flaw=flaw), gradient, result.success, errordef, point.noise)
+    curvature = curvature.replace(flaw=flaw, undetermined=curvature.undetermined | runaways)
+    found = assess(curvature, gradient, result.success, errordef, point.noise)
     coarse = blurred | is_coarse(point, found, data, errordef, absolute)
-    return result, found.replace(coarse=coarse), dof
+    return result, found.replace(coarse=coarse, runaways=runaways), dof
 
 
 def _whole_gradient(problem: Curve, x: jax.Array) -> jax.Array:

@@ -15,6 +15,7 @@ class Data(Record):
     x: PyTree
     y: jax.Array
     sigma: jax.Array | None  # like y or, if `correlated`, the covariance's lower Cholesky factor
+    order: jax.Array | None  # of the points along x, if x is one number for each
     correlated: bool = static()
 
     @property
@@ -33,6 +34,19 @@ class Data(Record):
         if self.correlated:
             return jax.scipy.linalg.solve_triangular(self.sigma, part.ravel(), lower=True)
         return (part / self.sigma).ravel()
+
+    def variation(self) -> jax.Array:
+        """The χ² of the best constant."""
+        y, level = self.weigh(self.y), self.weigh(jnp.ones_like(self.y))
+        level /= jnp.max(abs(level))
+        return jnp.sum((y - level * jnp.sum(level * y) / jnp.sum(level**2)) ** 2)
+
+    def roughness(self, residuals: jax.Array) -> jax.Array:
+        """Σ(rᵢ₊₁ − rᵢ)² / 2 over neighbours: von Neumann's estimate of the noise's part in Σr²."""
+        parts = residuals.reshape(-1, self.y.size)
+        if self.order is not None:
+            parts = jnp.take(parts, self.order, axis=1, mode="clip")
+        return jnp.sum(jnp.diff(parts) ** 2) / 2
 
     def error_bars(self) -> jax.Array | None:
         if self.sigma is not None and self.correlated:
@@ -56,7 +70,15 @@ def read_data(xdata: Any, ydata: Any, sigma: Any, dtype: np.dtype) -> tuple[Data
     x = jax.tree.map(lambda v: v if v.dtype == bool else _cast(v, dtype), columns)
     factor, correlated = (None, False) if sigma is None else _read_sigma(sigma, y.shape, dtype)
     blurred = any(_is_blurred(column, dtype) for column in jax.tree.leaves(columns))
-    return Data(x, _cast(y, dtype), factor, correlated), blurred
+    order = None if correlated else _order(jax.tree.leaves(columns), y.shape)
+    return Data(x, _cast(y, dtype), factor, order, correlated), blurred
+
+
+def _order(columns: list[Any], shape: tuple[int, ...]) -> Any:
+    if len(columns) != 1 or len(shape) != 1 or columns[0].shape != shape:
+        return None
+    module = jnp if is_traced(columns) else np
+    return module.argsort(module.asarray(columns[0]).real, stable=True).astype(np.int32)
 
 
 def _as_tree(xdata: Any) -> PyTree:

@@ -37,6 +37,7 @@ class Descent(Record):
     fresh: jax.Array  # there is no step: the scale and the radius are to be set at the trial
     scale: jax.Array  # the longest that each column has been
     radius: jax.Array
+    first_radius: jax.Array
     least_promise: jax.Array
     idle: jax.Array  # patience spent since that fell
     rejections: jax.Array  # in a row
@@ -65,8 +66,8 @@ def advance(squares: Squares, region: Region, state: Descent) -> Descent:
     return propose(region, observe(region, state, squares.linearize(state.trial, region.fixed)))
 
 
-def start(region: Region, x0: jax.Array) -> Descent:
-    """Ask for the feasible point nearest to `x0`."""
+def start(region: Region, x0: jax.Array, radius: jax.Array | float = FIRST_RADIUS) -> Descent:
+    """Ask for the feasible point nearest to `x0`. The first radius is a share of its size."""
     x, zero, no = region.enter(x0), jnp.int32(0), jnp.bool(False)
     return Descent(
         point=Linearization.unknown(x),
@@ -76,6 +77,7 @@ def start(region: Region, x0: jax.Array) -> Descent:
         fresh=~no,
         scale=jnp.zeros_like(x),
         radius=jnp.zeros((), x.dtype),
+        first_radius=jnp.asarray(radius, x.dtype),
         least_promise=jnp.full((), jnp.inf, x.dtype),
         idle=zero,
         rejections=zero,
@@ -123,7 +125,8 @@ def _begin(state: Descent, point: Linearization) -> Descent:
     return state.replace(
         point=point,
         scale=point.columns,
-        radius=FIRST_RADIUS * size,
+        radius=state.first_radius * size,
+        first_radius=jnp.full_like(size, FIRST_RADIUS),
         least_promise=jnp.full_like(size, jnp.inf),
         idle=jnp.int32(0),
         rejections=jnp.int32(0),

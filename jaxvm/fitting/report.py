@@ -53,13 +53,29 @@ _FLAWS = {
     ),
 }
 
-# A curve fit has no state to resume from, and its user wrote a model, not an objective.
+# A curve fit has no tolerance and no state to resume from, and its user wrote a model.
+_CURVE_FLAWS = _FLAWS | {
+    Flaw.FAR: (
+        "Rounding stopped the fit more than a tenth of an error from the minimum (see edm). "
+        "Centre the inputs, use float64, or fix a parameter."
+    ),
+}
 _CURVE_FAILURES = {
     Status.MAX_EVALS: "Stopped at the limit on evaluations. Raise max_evals, or improve p0.",
     Status.NONFINITE_START: (
         "The model, its derivatives or the data are NaN or infinite at p0, or sigma is not "
         "positive. Check them, and look for overflow, or for log, sqrt or division at zero."
     ),
+    Status.NO_PROGRESS: (
+        "No step lowers chi2, though the model's derivatives say that one should. Look for a jump, "
+        "a kink, noise or a wrong custom derivative in the model. Or improve p0, or use float64."
+    ),
+    Status.NO_FINITE_MINIMUM: (
+        "No finite minimum was found: chi2 levels off with {names} running away. The data may "
+        "follow a limit of the model, as a line is of a slow exponential. Fit that simpler model, "
+        "fix or bound a parameter, or improve p0."
+    ),
+    Status.BAD_BOUNDS: "A lower bound exceeds its upper bound, or a bound is NaN. Check bounds.",
 }
 
 
@@ -84,16 +100,20 @@ class Summary:
     valid: np.ndarray
     flaw: np.ndarray
     coarse: np.ndarray
+    runaways: np.ndarray
 
     def reasons(self, row: int) -> list[str]:
         """Why a fit is not valid."""
         status, flaw = Status(int(self.status[row])), Flaw(int(self.flaw[row]))
+        failures, flaws = ({}, _FLAWS) if self.dof is None else (_CURVE_FAILURES, _CURVE_FLAWS)
         reasons = []
         if not self.success[row]:
-            own = _CURVE_FAILURES if self.dof is not None else {}
-            reasons.append(own.get(status, status.message))
+            text = failures.get(status, status.message)
+            reasons.append(text.format(names=self._listed(self.runaways[row])))
+        if self.runaways[row].any():
+            return reasons
         if flaw != Flaw.NONE and (self.success[row] or flaw in (Flaw.INDEFINITE, Flaw.SINGULAR)):
-            reasons.append(_FLAWS[flaw].format(names=self._listed(self.undetermined[row])))
+            reasons.append(flaws[flaw].format(names=self._listed(self.undetermined[row])))
         return reasons
 
     def cautions(self, row: int) -> list[str]:
@@ -139,6 +159,7 @@ def summarize(fit: "Fit") -> Summary:
         dof=None if fit.dof is None else rows(fit.dof),
         flaw=rows(fit._curvature.flaw),
         coarse=rows(fit._coarse),
+        runaways=rows(fit._runaways),
         **{name: rows(getattr(fit, name)) for name in _AS_THEY_ARE},
     )
 

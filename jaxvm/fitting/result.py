@@ -50,6 +50,7 @@ class Fit(Result):
     _problem: Problem
     _curvature: Curvature
     _coarse: jax.Array  # float32 is not enough
+    _runaways: jax.Array
 
     @property
     def names(self) -> tuple[str, ...]:

@@ -20,7 +20,7 @@ class Linearization(Record):
     projected: jax.Array  # c
     rounding: jax.Array  # how far rounding may have moved r
     count: jax.Array  # of residuals
-    roughness: jax.Array  # Σ(rᵢ₊₁ − rᵢ)² / 2, which is about f if the residuals are only noise
+    roughness: jax.Array  # about f if the residuals are only noise
 
     @classmethod
     def unknown(cls, x: jax.Array) -> "Linearization":
@@ -73,8 +73,8 @@ class Squares(Record):
         factor, f = both[:-1, :-1], matmul(r, r)
         size = jnp.linalg.norm(self.data.weigh(self.data.y)) + jnp.linalg.norm(factor * x)
         rounding = float(jnp.finfo(x.dtype).eps) * (size + jnp.sqrt(f))
-        count, jumps = jnp.asarray(r.size, x.dtype), r[1:] - r[:-1]
-        return Linearization(x, f, factor, both[:-1, -1], rounding, count, matmul(jumps, jumps) / 2)
+        count, roughness = jnp.asarray(r.size, x.dtype), self.data.roughness(r)
+        return Linearization(x, f, factor, both[:-1, -1], rounding, count, roughness)
 
 
 def rank_threshold(point: Linearization) -> jax.Array:

@@ -20,11 +20,12 @@ class Step(Record):
     damped: jax.Array
     reaction: jax.Array  # the part of the gradient that constraints and bounds bear
     flat: jax.Array  # each variable's share in the Jacobian's null space; the sum is its dimension
+    errors: jax.Array  # for residuals of unit variance, with what curvature rounding could hide
 
     @classmethod
     def none(cls, x: jax.Array) -> "Step":
         zero = jnp.zeros_like(x)
-        return cls(zero, zero, jnp.zeros((), x.dtype), jnp.bool(False), zero, zero)
+        return cls(zero, zero, jnp.zeros((), x.dtype), jnp.bool(False), zero, zero, zero)
 
 
 def feasible_step(
@@ -50,6 +51,8 @@ def _step(point: Linearization, region: Region, scale: jax.Array, radius: jax.Ar
     factor = plane.tangent(point.factor / scale)
     values, vectors = singular(factor)
     kept = values > rank_threshold(point)
+    axes = plane.tangent(vectors.T)
+    errors = jnp.linalg.norm(axes / jnp.maximum(values, rank_threshold(point))[:, None], axis=0)
     values = jnp.where(kept, values, 1)
     slopes = jnp.where(kept, matmul(matmul(point.projected, factor), vectors), 0)
     damping = _damping(slopes, values**2, radius)
@@ -61,7 +64,8 @@ def _step(point: Linearization, region: Region, scale: jax.Array, radius: jax.Ar
         promise=jnp.linalg.norm(slopes / values),
         damped=damping > 0,
         reaction=(gradient - plane.tangent(gradient)) * scale,
-        flat=jnp.sum(jnp.where(kept[:, None], 0, plane.tangent(vectors.T) ** 2), axis=0),
+        flat=jnp.sum(jnp.where(kept[:, None], 0, axes**2), axis=0),
+        errors=jnp.where(point.columns > 0, errors / scale, jnp.inf),
     )
 
 
