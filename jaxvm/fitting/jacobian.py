@@ -11,6 +11,7 @@ from jaxvm.core.pytrees import PyTree, Record, static
 from jaxvm.core.sharding import varied, varying_axes
 from jaxvm.drivers.autodiff.hazards import has_while_loop, is_hazardous
 from jaxvm.drivers.autodiff.robust import differentiably_recovered, reversible
+from jaxvm.drivers.autodiff.tangents import HEADROOM
 
 Operation = Callable[..., PyTree]
 
@@ -58,6 +59,15 @@ def _value_and_slopes(program: Program, x: jax.Array, *rest: PyTree) -> tuple[ja
     if _holds(program, "custom_vjp_call"):
         return function(x), _by_reverse_mode(function, x)
     steps = varied(jnp.eye(x.size, dtype=x.dtype), varying_axes(x))
+    if not is_hazardous(program):
+        return _along(program, function, x, steps)
+    value, slopes = _along(program, function, x, steps / HEADROOM)
+    return value, slopes * HEADROOM
+
+
+def _along(
+    program: Program, function: Operation, x: jax.Array, steps: jax.Array
+) -> tuple[jax.Array, jax.Array]:
     along = functools.partial(jax.vmap, lambda step: jax.jvp(function, (x,), (step,)))
     if _holds(program, "new_ref"):  # vmap batches every mutable array, and with them the value.
         values, slopes = along()(steps)

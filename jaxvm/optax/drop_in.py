@@ -16,7 +16,8 @@ from jaxvm.core.parameters import as_parameters
 from jaxvm.core.program import Program, trace
 from jaxvm.core.pytrees import PyTree, Record, is_traced, static, when
 from jaxvm.core.vectors import Vector
-from jaxvm.drivers.objective import as_arguments
+from jaxvm.drivers.autodiff.hazards import is_hazardous
+from jaxvm.drivers.objective import as_arguments, with_gradient
 from jaxvm.optax import search
 from jaxvm.optax.containers import Arrays, Pattern, is_empty, require
 from jaxvm.optax.estimate import Estimate
@@ -37,6 +38,7 @@ class _Settings(Record):
     rate: Any
     size: int = static()
     scaling: str = static()
+    recovers: bool = static(default=False)  # a gradient that is given as NaN is taken again
 
 
 def lbfgs(
@@ -92,7 +94,10 @@ def lbfgs(
         rate = learning_rate(state.count) if callable(learning_rate) else learning_rate
         settings = _Settings(rate, size, scaling)
         if theirs is None:
-            return _update_and_search(settings, updates, state, params, *_evaluation(layout, extra))
+            value, grad, objective = _evaluation(layout, extra)
+            settings = settings.replace(recovers=is_hazardous(objective))
+            evaluation = value, grad, with_gradient(objective, layout)
+            return _update_and_search(settings, updates, state, params, *evaluation)
         updates, state = _precondition(settings, updates, state, params)
         if linesearch is None:
             return updates, state
@@ -162,12 +167,12 @@ def _evaluation(layout: Layout, extra: dict[str, Any]) -> tuple[Any, PyTree, Pro
     check_objective_value("value", value)
     (keywords,) = as_arguments((extra,))
 
-    def objective(params: PyTree) -> jax.Array:
+    def objective(params: PyTree) -> tuple[jax.Array, None]:
         value = value_fn(params, **keywords)
         check_objective_value("The value of value_fn", value)
-        return value
+        return value, None
 
-    return value, layout.check(grad, "grad"), trace(jax.value_and_grad(objective), layout.example())
+    return value, layout.check(grad, "grad"), trace(objective, layout.example())
 
 
 def _restored(learned: Arrays, empty: Callable[[], Any]) -> tuple[Pattern, Any]:
@@ -242,12 +247,17 @@ def _iterate(
 
     def renew(old: tuple[jax.Array, Vector, Vector]) -> tuple[jax.Array, Vector, Vector]:
         f, g = evaluate(x)
-        return f, g, g + (old[2] - old[1])
+        added = old[2] - old[1]
+        if settings.recovers:
+            added = vectors.where(abs(old[1]) < jnp.inf, added, 0)
+        return f, g, g + added
 
     # `value_and_grad_from_state` gives the values at the landing, even if x is elsewhere.
     moved = search.was_moved(layout, course, x)
     stale = moved & (value.astype(last.value.dtype) == last.value)
     given = value.astype(layout.dtype), _ascent(layout, grad, wanted), wanted
+    if settings.recovers:
+        stale |= jnp.isfinite(value) & ~vectors.every(abs(given[1]) < jnp.inf)
     f, g, wanted = when(stale, renew, given)
 
     estimate = search.absorb(course, x, f, g, moved, first, settings.scaling)

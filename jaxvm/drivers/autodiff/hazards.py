@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax.extend import core
 
-from jaxvm.core.program import Program
+from jaxvm.core.program import Program, equations
 
 # These have a finite value and an infinite slope somewhere, which x may happen to meet.
 _EDGES = frozenset("acos acosh asin atan2 cbrt eig eigh pow sqrt svd".split())  # noqa: SIM905
@@ -32,6 +32,11 @@ def has_edge(program: Program) -> bool:
 
 def has_while_loop(program: Program) -> bool:
     return "while" in _operations(program.code.jaxpr)
+
+
+def has_effects(program: Program) -> bool:
+    """Whether it has any, be they only on a mutable array of its own."""
+    return any(equation.effects for equation in equations(program.code.jaxpr))
 
 
 def is_inexact(array_or_type: Any) -> bool:

@@ -19,7 +19,7 @@ from jaxvm.core.pytrees import PyTree, is_traced
 from jaxvm.drivers.autodiff import forward, hazards
 from jaxvm.drivers.autodiff.nearby import NEAR, moved, recovered
 from jaxvm.drivers.autodiff.strong_zero import strongly
-from jaxvm.drivers.autodiff.tangents import for_custom_rule, restricted, tangent_of
+from jaxvm.drivers.autodiff.tangents import for_custom_rule, restricted, tangent_of, with_headroom
 
 
 class _Reversible(Program):
@@ -96,7 +96,7 @@ def _with_lost_variables(derivative: Program, x: jax.Array, *rest: PyTree) -> ja
 
 
 def _robustly(program: Program, *arguments: PyTree) -> PyTree:
-    if program.code.jaxpr.effects:  # A custom rule may not have most of them.
+    if hazards.has_effects(program):  # A custom rule may not have most of them.
         return program(*arguments)
     return _call(*for_custom_rule((program, arguments)))
 
@@ -115,7 +115,8 @@ def _call_rule(primals: Any, tangents: Any) -> tuple[PyTree, PyTree]:
     if hazards.has_while_loop(primals[0]) and not _can_transpose(function, moving):
         matrices = trace(functools.partial(_linearize_forward, function), moving)
         linearization = trace(functools.partial(strongly, matrices, linear=True), moving)
-    changes = iter(strongly(_robustly(linearization, moving), steps, linear=True))
+    linear = functools.partial(strongly, _robustly(linearization, moving), linear=True)
+    changes = iter(with_headroom(linear)(steps))
 
     def tangent(output: Any) -> Any:
         inexact = hazards.is_inexact(output)

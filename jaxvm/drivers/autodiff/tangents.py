@@ -11,6 +11,10 @@ from jaxvm.core.pytrees import PyTree, is_traced
 
 Function = Callable[[PyTree], PyTree]
 
+# Just before exp(z) overflows, its tangent exp(z)·ż does, which no zero can mend. So tangents start
+# this much smaller, which takes an eighth of the exponents that float32 has on each side.
+HEADROOM = 2**16
+
 
 def is_moving(tangent: Any) -> bool:
     """Whether a tangent that JAX passed to a rule may be other than zero."""
@@ -45,3 +49,16 @@ def tangent_of(function: Function, inputs: PyTree, tangents: PyTree) -> PyTree:
     """The tangent of a function, which is not differentiated in the inputs that stand still."""
     of_moving, moving, steps = restricted(function, inputs, tangents)
     return jax.jvp(of_moving, (moving,), (steps,))[1]
+
+
+def with_headroom(linear: Function) -> Function:
+    """The same linear map, computed from a smaller tangent."""
+
+    def scaled(tangents: PyTree) -> PyTree:
+        # A power of two changes no digit. Half precision has no range to spare.
+        narrow = any(jnp.finfo(t.dtype).bits < 32 for t in jax.tree.leaves(tangents))
+        factor = 1 if narrow else HEADROOM
+        images = linear(jax.tree.map(lambda t: t / factor, tangents))
+        return jax.tree.map(lambda v: v * factor, images)
+
+    return scaled

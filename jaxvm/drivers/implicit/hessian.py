@@ -1,6 +1,7 @@
 """Second derivatives of a traced objective."""
 
 import math
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +13,7 @@ from jaxvm.core.sharding import varied, varying_axes
 from jaxvm.core.vectors import Vector
 from jaxvm.drivers.autodiff.hazards import is_hazardous
 from jaxvm.drivers.autodiff.robust import differentiably_recovered, reversible
+from jaxvm.drivers.autodiff.tangents import Function, with_headroom
 
 # Each row in the making holds a copy of the objective's intermediate arrays.
 ROWS_AT_ONCE = 32
@@ -44,7 +46,7 @@ def trace_hessian(objective: Program, layout: Layout, like: Vector) -> Program:
     return trace(product_at, like)
 
 
-def as_matrix(hessian_at: Program, x: Vector, layout: Layout) -> jax.Array:
+def as_matrix(hessian_at: Callable[[Vector], Function], x: Vector, layout: Layout) -> jax.Array:
     """The Hessian at `x` as a matrix, in the order of `ravel_pytree`."""
     size, product = layout.size, hessian_at(x)
 
@@ -70,10 +72,12 @@ def dense_hessian(objective: Program, x: PyTree) -> jax.Array:
         raise TypeError(explain_missing_hessian(error)) from error
     if not is_hazardous(objective):
         return as_matrix(hessian_at, vector, layout)
-    both = trace(
-        lambda v: (objective(layout.unpack(v))[0], as_matrix(hessian_at, v, layout)), vector
-    )
-    return differentiably_recovered(both, vector, order=2)[1]
+
+    def with_value(v: jax.Array) -> tuple[jax.Array, jax.Array]:
+        matrix = as_matrix(lambda v: with_headroom(hessian_at(v)), v, layout)
+        return objective(layout.unpack(v))[0], matrix
+
+    return differentiably_recovered(trace(with_value, vector), vector, order=2)[1]
 
 
 def explain_missing_hessian(error: Exception) -> str:
