@@ -9,6 +9,11 @@ from jaxvm.core.pytrees import PyTree, Record, is_traced
 from jaxvm.core.state import State
 from jaxvm.core.status import Status
 
+ONLY_THE_GRADIENT = (
+    "The objective is finite at the start, and only its derivative is NaN or infinite, first for "
+    "{name}. Start elsewhere, and look for an overflow, a custom derivative, or a root at zero."
+)
+
 
 class Result(Record):
     """The outcome of a solve: a pytree with SciPy's field names.
@@ -75,10 +80,22 @@ class Result(Record):
                 "and read it outside, or use status."
             )
         index = -1 if self.bad_index is None else np.asarray(self.bad_index)
-        texts = np.frompyfunc(self._describe, 2, 1)(np.asarray(self.status), index)
+        texts = np.frompyfunc(self._describe, 3, 1)(np.asarray(self.status), index, self._lost())
         return texts if isinstance(texts, str) else texts.tolist()
 
-    def _describe(self, status: int, index: int) -> str:
+    def _lost(self) -> np.ndarray:
+        """Where a start failed by its gradient alone, the first variable at fault; else None."""
+        names = np.full(np.shape(self.status), None, object)
+        failed = np.asarray(self.status) == Status.NONFINITE_START
+        for lane in map(tuple, np.argwhere(failed & np.isfinite(np.asarray(self.fun)))):
+            x, jac = jax.tree.map(lambda v, lane=lane: np.asarray(v)[lane], (self.x, self.jac))
+            if _first_nonfinite(x) is None:
+                names[lane] = _first_nonfinite(jac)
+        return names
+
+    def _describe(self, status: int, index: int, lost: str | None) -> str:
+        if lost is not None:
+            return ONLY_THE_GRADIENT.format(name=f"x{lost}")
         message = Status(status).message
         if index < 0 or self.state is None:
             return message
@@ -93,3 +110,10 @@ class Result(Record):
             f"{name:>8}: {value}".replace("\n", "\n" + " " * 10) for name, value in fields.items()
         ]
         return "\n".join(lines)
+
+
+def _first_nonfinite(tree: PyTree) -> str | None:
+    for path, leaf in jax.tree.leaves_with_path(tree):
+        for place in np.argwhere(~np.isfinite(leaf))[:1].tolist():
+            return jax.tree_util.keystr(path) + (str(place) if place else "")
+    return None

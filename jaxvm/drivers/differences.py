@@ -92,6 +92,11 @@ class Differences:
             chosen = [sharpest, sharpest + np.argmin(errors[sharpest:])]
         return min((verdict(estimates[k], errors[k]) for k in chosen), key=lambda c: c.excess)
 
+    def neighbours(self, spacing: float) -> list[Array]:
+        """Nine points on a line through x, with a spacing relative to the variables' sizes."""
+        direction = self.sizes * np.random.default_rng(0).uniform(-1, 1, self.x.size)
+        return [self.representable(self.x + k * spacing * direction) for k in range(-4, 5)]
+
     def _ladder(self, direction: Array) -> tuple[Array, Array]:
         """Richardson's extrapolations of the gap, and their errors, from long steps to short."""
         # A tiny variable may be one of ordinary scale that happens to be near zero.
@@ -119,11 +124,9 @@ class Differences:
 
         The idea is Moré and Wild's (SIAM J. Sci. Comput. 33, 2011).
         """
-        direction = self.sizes * np.random.default_rng(0).uniform(-1, 1, self.x.size)
         spacing = 4 * self.eps
         while True:
-            points = (self.representable(self.x + k * spacing * direction) for k in range(-4, 5))
-            values = np.array([self.value(point) for point in points])
+            values = np.array([self.value(point) for point in self.neighbours(spacing)])
             spacing *= 16
             if len(set(values)) >= 7 or spacing > self.eps**0.25:
                 break

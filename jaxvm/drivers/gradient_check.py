@@ -15,11 +15,14 @@ from jaxvm.core.layout import Layout
 from jaxvm.core.parameters import as_parameters
 from jaxvm.core.program import Program
 from jaxvm.core.pytrees import PyTree, is_traced
+from jaxvm.drivers.cancellation import rounding_error
 from jaxvm.drivers.differences import Array, Comparison, Differences
 from jaxvm.drivers.objective import trace_objective, with_gradient
 
 RANDOM_DIRECTIONS = 3
 ROWS_SHOWN = 5
+# Points this far apart differ even in float32, and so are rounded independently.
+SAMPLE_SPACING = 2**-20
 
 _call = jax.jit(Program.__call__)
 
@@ -108,8 +111,9 @@ def check_gradient(
     if rtol is not None:
         check_number("rtol", rtol, lambda v: v >= 0, "zero or more")
     if grad is None:
-        layout, value, f, g = _inside_jax(fun, x, args, has_aux)
+        objective, (layout, value, f, g) = _inside_jax(fun, x, args, has_aux)
     else:
+        objective = None
         layout, value, f, g = _outside_jax(fun, x, args, grad, has_aux)
     check_objective_value("The value of fun", f)
     if not np.isfinite(f):
@@ -128,6 +132,12 @@ def check_gradient(
             rtol=eps**0.4 if rtol is None else float(rtol),
         )
         found = list(_comparisons(layout, differences, gradient, max_entries))
+        if objective is not None and any(comparison.wrong for comparison in found):
+            # The values may be the ones at fault. It takes a compilation to find out.
+            points = [_unpack(layout, point) for point in differences.neighbours(SAMPLE_SPACING)]
+            if (noise := rounding_error(objective, points, eps)) > differences.noise:
+                differences.noise = noise
+                found = list(_comparisons(layout, differences, gradient, max_entries))
     # A wrong entry says more than the wrong direction that led to it.
     found.sort(key=lambda c: (not c.wrong, c.wrong and not c.is_entry, -c.excess))
     return GradientCheck(tuple(found))
@@ -136,8 +146,10 @@ def check_gradient(
 Objective = tuple[Layout, Callable[[PyTree], float], Any, PyTree]
 
 
-def _inside_jax(fun: Callable[..., Any], x: PyTree, args: Any, has_aux: bool) -> Objective:
-    """The layout, the function of x alone, and its value and gradient at x."""
+def _inside_jax(
+    fun: Callable[..., Any], x: PyTree, args: Any, has_aux: bool
+) -> tuple[Program, Objective]:
+    """The traced objective; then the layout, the function of x alone, and its value and gradient at x."""
     x = as_parameters(x, "x")
     layout = Layout.of(x, flat=True)
     try:
@@ -146,7 +158,7 @@ def _inside_jax(fun: Callable[..., Any], x: PyTree, args: Any, has_aux: bool) ->
         error.add_note("To check a gradient that is computed outside JAX, pass it as grad.")
         raise
     f, g = _call(with_gradient(objective, layout, recover=False), x)
-    return layout, lambda x: float(_call(objective, x)[0]), f, g
+    return objective, (layout, lambda x: float(_call(objective, x)[0]), f, g)
 
 
 def _outside_jax(

@@ -135,3 +135,39 @@ def test_bad_input():
         jaxvm.check_gradient(np.sum, x, grad=lambda x: np.ones(3))
     with pytest.raises(TypeError, match="grad must be None, a function"):
         jaxvm.check_gradient(np.sum, x, grad=np.ones(2))
+
+
+def separable(seed, dtype):
+    features = np.c_[np.ones(60), np.random.default_rng(seed).normal(size=(60, 2))]
+    return dtype(features), dtype(features @ [0.3, 1, -1] > 0)
+
+
+def logistic_loss(b, features, labels):
+    return jnp.sum(jnp.logaddexp(0, features @ b) - labels * (features @ b))
+
+
+def scanned_logistic_loss(b, features, labels):
+    return jnp.sum(jax.lax.map(lambda row: logistic_loss(b, *row), (features, labels)))
+
+
+@pytest.mark.parametrize("loss", [logistic_loss, jax.jit(scanned_logistic_loss)])
+def test_cancellation_inside_fun_is_not_blamed_on_the_gradient(loss, dtype):
+    for seed in range(3):
+        for size in np.geomspace(1, 3000, 12):
+            check = jaxvm.check_gradient(
+                loss, dtype([0.3, 1, -1]) * dtype(size), separable(seed, dtype)
+            )
+            assert check.ok, (seed, size, check)
+
+
+def test_a_term_that_a_large_one_absorbs_is_not_blamed(dtype):
+    assert jaxvm.check_gradient(lambda x: (1e3 + jnp.exp(-x)) - 1e3, dtype(200))
+    assert jaxvm.check_gradient(lambda x: jnp.sum(jnp.cosh(x) - jnp.sinh(x) + 0), dtype([30, 25]))
+
+
+def test_a_wrong_gradient_is_caught_beside_cancellation(dtype):
+    data = separable(0, dtype)
+    wrong = spoiled(lambda b: logistic_loss(b, *data), [1, 1.2, 1])
+    for size in (1, 10, 50):
+        check = jaxvm.check_gradient(wrong, dtype([0.3, 1, -1]) * size)
+        assert wrong_names(check) == ["x[1]"], check

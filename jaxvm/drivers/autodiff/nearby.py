@@ -85,7 +85,9 @@ def _total(tree: PyTree) -> jax.Array:
 def _median(original: jax.Array, around: jax.Array) -> jax.Array:
     here, ahead, behind = jnp.where(jnp.isfinite(around), around, jnp.nan)[:3]
     median = jnp.fmin(jnp.fmax(here, jnp.fmin(ahead, behind)), jnp.fmax(ahead, behind))
-    return jnp.where(jnp.isfinite(original) | jnp.isnan(median), original, median)
+    # With no neighbour to vouch for it, a strong zero may hide a slope.
+    unconfirmed = jnp.isnan(ahead) & jnp.isnan(behind)
+    return jnp.where(jnp.isfinite(original) | unconfirmed, original, median)
 
 
 def _off_the_tip(original: PyTree, estimate: PyTree, around: PyTree, x: PyTree | None) -> PyTree:
