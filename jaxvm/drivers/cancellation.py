@@ -78,7 +78,7 @@ def _evaluate(
         elif name in _CONTROL_FLOW:
             params = {key: disturbed_body(value) for key, value in params.items()}
         if name in _CALLS:
-            inner = params.get("jaxpr", params.get("call_jaxpr"))
+            inner: Any = params.get("jaxpr", params.get("call_jaxpr"))
             consts = getattr(inner, "consts", ())
             within = [*consts, *inputs], [False] * len(consts) + marks
             outputs = _evaluate(getattr(inner, "jaxpr", inner), *within, gain, salts)

@@ -149,7 +149,7 @@ Objective = tuple[Layout, Callable[[PyTree], float], Any, PyTree]
 def _inside_jax(
     fun: Callable[..., Any], x: PyTree, args: Any, has_aux: bool
 ) -> tuple[Program, Objective]:
-    """The traced objective; then the layout, the function of x alone, and its value and gradient at x."""
+    """The program; then the layout, the function of x alone, and its value and gradient at x."""
     x = as_parameters(x, "x")
     layout = Layout.of(x, flat=True)
     try:

@@ -43,26 +43,23 @@ def _filled(
     share = eps ** (1 / 3)
     indices = jnp.arange(x.size, dtype=jnp.int32)
 
-    # A sum over the data would keep a long fit from becoming one kernel.
-    missing = ~jnp.isfinite(slopes.reshape(x.size, -1) @ jnp.ones(value.size, slopes.dtype))
-
-    def next_missing(start: jax.Array | int) -> jax.Array:
-        return jnp.min(jnp.where(missing & (indices >= start), indices, x.size))
-
     def fill(carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-        index, slopes = carry
-        step = share * jnp.maximum(abs(x[index]), share)
+        missing, slopes = carry
+        # A mask, unlike an index, can be batched along a sharded axis.
+        chosen = indices == jnp.min(jnp.where(missing, indices, x.size))
+        step = share * jnp.max(jnp.where(chosen, abs(x), 0), initial=share)
         steps = jnp.stack([step, -step])
-        changes = jax.lax.map(lambda h: function(jnp.where(indices == index, x + h, x)), steps)
+        changes = jax.lax.map(lambda h: function(jnp.where(chosen, x + h, x)), steps)
         ahead, behind = (changes - value) / step.astype(value.dtype)
         central = (ahead - behind) / 2
         # At the tip of a cone, zero would hide the way down.
         tip = jnp.all(central == 0) & (value.ndim > 0 or ahead < 0)
         one_sided = jnp.where(jnp.isfinite(ahead), ahead, -behind)
         quotient = jnp.where(jnp.isfinite(central) & ~tip, central, one_sided)
-        known = slopes[index]
-        row = jnp.where(jnp.isfinite(known) | ~jnp.isfinite(quotient), known, quotient)
-        return next_missing(index + 1), jax.lax.dynamic_update_index_in_dim(slopes, row, index, 0)
+        gaps = jnp.expand_dims(chosen, range(1, slopes.ndim)) & ~jnp.isfinite(slopes)
+        return missing & ~chosen, jnp.where(gaps & jnp.isfinite(quotient), quotient, slopes)
 
-    first = varied((next_missing(0), slopes), varying_axes((x, value)))
-    return repeat(lambda carry: carry[0] < x.size, fill, first)[1]
+    # A sum over the data would keep a long fit from becoming one kernel.
+    missing = ~jnp.isfinite(slopes.reshape(x.size, -1) @ jnp.ones(value.size, slopes.dtype))
+    first = varied((missing, slopes), varying_axes((x, value)))
+    return repeat(lambda carry: jnp.any(carry[0]), fill, first)[1]
