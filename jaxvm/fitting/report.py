@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxvm.core.status import Status
 from jaxvm.fitting.covariance import Flaw
+from jaxvm.fitting.lost import lost_derivatives
 
 if TYPE_CHECKING:
     from jaxvm.fitting.result import Fit
@@ -101,9 +102,12 @@ class Summary:
     flaw: np.ndarray
     coarse: np.ndarray
     runaways: np.ndarray
+    lost: dict[int, str]
 
     def reasons(self, row: int) -> list[str]:
         """Why a fit is not valid."""
+        if row in self.lost:
+            return [self.lost[row]]
         status, flaw = Status(int(self.status[row])), Flaw(int(self.flaw[row]))
         failures, flaws = ({}, _FLAWS) if self.dof is None else (_CURVE_FAILURES, _CURVE_FLAWS)
         reasons = []
@@ -159,6 +163,7 @@ def summarize(fit: "Fit") -> Summary:
         dof=None if fit.dof is None else rows(fit.dof),
         flaw=rows(fit._curvature.flaw),
         coarse=rows(fit._coarse),
+        lost=lost_derivatives(fit),
         runaways=rows(fit._runaways),
         **{name: rows(getattr(fit, name)) for name in _AS_THEY_ARE},
     )

@@ -197,6 +197,18 @@ def test_where_nothing_helps_the_message_names_the_variable():
     assert "only its derivative is NaN" in result.message and "x['b'][1]" in result.message
 
 
+def test_where_nothing_helps_a_curve_fit_names_the_point():
+    @jax.custom_jvp
+    def broken(v, t):
+        return v * t
+
+    broken.defjvps(lambda dv, _, v, t: dv * jnp.where(t == 5, jnp.nan, t), None)
+    fit = jaxvm.curve_fit(lambda p, t: broken(p["rate"], t), TIMES, TIMES, {"rate": 2.0})
+    assert fit.status == jaxvm.Status.NONFINITE_START
+    assert "only its derivative is NaN" in fit.message
+    assert "for rate at the data point ydata[5]" in fit.message
+
+
 def newton_root(v):
     return jax.lax.while_loop(
         lambda r: jnp.any(abs(r * r - v) > 8 * jnp.finfo(v.dtype).eps * v),
