@@ -113,8 +113,8 @@ def test_the_answer_is_right(run, rng, compilations):
         pytest.skip("JAX cannot transpose a custom rule that holds a mutable array.")
     dtype, tolerance = [(np.float32, 1e-4), (np.float64, 1e-6)][rng.integers(2)]
     wrapper = rng.choice(list(problems.WRAPPERS))
-    # JAX itself fails on the Hessian of an odeint in a scan, and on grad of vmap of jit of a ref.
-    if family == "references" or (family, wrapper) == ("reverse only", "scan"):
+    # Within a scan, JAX itself fails on the Hessian of odeint and the gradient of a jitted ref.
+    if wrapper == "scan" and family in ("reverse only", "references"):
         wrapper = "bare"
     print(f"{dtype.__name__}, {wrapper}")
 
