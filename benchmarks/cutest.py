@@ -18,7 +18,9 @@ import statistics
 import sys
 import time
 from pathlib import Path
+from typing import Any
 
+import jax
 import numpy as np
 
 from benchmarks import cutest_problems, peers
@@ -55,14 +57,21 @@ class Run:
 Runs = dict[str, dict[str, Run]]
 
 
+@jax.jit
+def _exchange(solver: Any, state: Any, value: jax.Array, grad: jax.Array) -> tuple:
+    state = solver.tell(state, value, grad)
+    return state, solver.ask(state), state.done
+
+
 def solve_with_jaxvm(problem: Problem, x0: np.ndarray) -> tuple[peers.Solution, str]:
     """Use ask and tell, so that the solver compiles once for each size, not for each problem."""
     import jaxvm
 
     solver = jaxvm.LBFGS(peers.MEMORY, gtol=GTOL, max_evals=MAX_EVALS)
     state, evaluations = solver.init(x0, bounds=problem.bounds), 0
-    while not state.done:
-        state = solver.tell(state, *problem.value_and_grad(solver.ask(state)))
+    x, done = solver.ask(state), state.done
+    while not done:
+        state, x, done = _exchange(solver, state, *problem.value_and_grad(x))
         evaluations += 1
     result = solver.result(state)
     return peers.Solution(result.x, evaluations), jaxvm.Status(int(result.status)).name
