@@ -36,6 +36,14 @@ def random_hessian(rng, n, condition):
     return rotation * np.geomspace(1, condition, n) @ rotation.T
 
 
+def naive_bfgs(h0, pairs):
+    matrix = np.diag(h0)
+    for s, y, stiffening in pairs:
+        projector = np.eye(len(s)) - np.outer(y, s) / (s @ y)
+        matrix = projector.T @ matrix @ projector + np.outer(s, s) / (s @ y) / stiffening
+    return matrix
+
+
 def status_of(result):
     return jaxvm.Status(int(result.status))
 

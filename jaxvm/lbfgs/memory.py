@@ -37,7 +37,7 @@ class Memory(Record):
     y: Vector
     sy: jax.Array  # diag(R), or 1/ρ, over each pair's stiffening
     r_inverse: jax.Array | None
-    stored: jax.Array  # how many pairs have been added since the memory was empty
+    stored: jax.Array  # m for each time that the memory has been filled, plus the next slot
 
     @classmethod
     def empty(cls, size: int, like: Vector) -> "Memory":
@@ -75,8 +75,8 @@ class Memory(Record):
         return jnp.where(self._next, 0, weights) + column * sv
 
     def add(self, s: Vector, y: Vector, sy: jax.Array, column: jax.Array) -> "Memory":
-        """Put a pair in the place of the oldest. Hy is then s, times s·y over this `sy`."""
-        # The oldest pair's column has only its diagonal entry, so clearing its row removes it.
+        """Put a pair in the next slot. Hy is then s, times s·y over this `sy`."""
+        # An oldest or demoted pair has a column of one entry, so clearing its row removes it.
         if self.r_inverse is None:
             staying = (~self._next).astype(column.dtype)
             steps, r_inverse = _scaled_rows(staying, self.s) + _outer(column, s), None
@@ -86,6 +86,43 @@ class Memory(Record):
             r_inverse = _write(kept, column, self.slot, axis=1)
         changes, sy = _write(self.y, y, self.slot), _write(self.sy, sy, self.slot)
         return Memory(steps, changes, sy, r_inverse, self.stored + 1)
+
+    def most_redundant(self) -> jax.Array:
+        """The slot of the pair that the newer ones have most nearly superseded.
+
+        A row of R⁻¹Sᵀ starts as s / s·y, and each newer pair projects its own y out of it. Its
+        product with its y thus falls from 1, to 0 if the newer pairs span it. Where R⁻¹ is kept,
+        those projections are the rest of its row, and cost no pass over the vectors.
+        """
+        if self.r_inverse is None:
+            return jax.lax.argmin(abs(_row_sums(self.s * self.y)), 0, jnp.int32)
+        diagonal = _row_sums(self.r_inverse * jnp.eye(self.sy.size, dtype=self.sy.dtype))
+        unit = jax.lax.rsqrt(diagonal)
+        projections = unit[:, None] * self.r_inverse * unit[None]
+        return jax.lax.argmax(_row_sums(projections**2), 0, jnp.int32)
+
+    def demoted(self, slot: jax.Array, weights: jax.Array) -> tuple["Memory", jax.Array]:
+        """With the pair in `slot` as the next to go, and what a vector's `weights` become.
+
+        No other row may depend on a step that is about to be overwritten. One step of Gaussian
+        elimination leaves them as if that pair had never been added. Folded rows stand alone.
+        """
+        memory = self.replace(stored=self.stored - self.slot + slot)
+        if self.r_inverse is None:
+            return memory, weights
+
+        def in_slot(array: jax.Array) -> jax.Array:
+            """The last index is chosen by a mask, which a sharded `vmap` can batch."""
+            return jnp.where(jnp.broadcast_to(memory._next, array.shape), array, 0).sum(-1)
+
+        row, column = in_slot(self.r_inverse.T), in_slot(self.r_inverse)
+        multipliers = jnp.where(memory._next, 0, column / in_slot(column))
+        r_inverse = self.r_inverse - _outer(multipliers, row)
+        return memory.replace(r_inverse=r_inverse), weights - multipliers * in_slot(weights)
+
+    def hessian_diagonal(self) -> Vector:
+        """The diagonal of Σ yyᵀ / s·y, over a full memory. For n conjugate pairs it is exact."""
+        return _combine(jnp.ones_like(self.sy), _scaled_rows(1 / self.sy, self.y) * self.y)
 
     def apply(self, h0: Vector, g: Vector, alpha: jax.Array | None = None) -> Vector:
         """Hg, where H is the diagonal `h0` with every correction. `alpha` is g's `weights`."""
@@ -126,6 +163,10 @@ def _combine(weights: jax.Array, rows: Vector) -> Vector:
         return jnp.tensordot(weights, rows, 1, precision=FULL_PRECISION)
 
     return vectors.blockwise(within, rows)
+
+
+def _row_sums(rows: Vector) -> jax.Array:
+    return vectors.total(lambda a: jnp.sum(a, range(1, a.ndim)), rows)
 
 
 def _scaled_rows(factors: jax.Array, rows: Vector) -> Vector:

@@ -1,11 +1,13 @@
 """H0, the diagonal matrix to which the stored corrections are applied."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 
 from jaxvm.core import vectors
 from jaxvm.core.layout import Layout
-from jaxvm.core.pytrees import Record
+from jaxvm.core.pytrees import Record, is_function
 from jaxvm.core.vectors import Vector
 
 
@@ -24,6 +26,20 @@ class Curvature(Record):
     @property
     def usable(self) -> jax.Array:
         return vectors.is_positive(self.sy)
+
+
+def kind_of(diagonal: Any) -> str:
+    """How H0 is found, given the user's `diagonal`."""
+    if diagonal is None:
+        return "diagonal"
+    if not isinstance(diagonal, str):
+        return "function" if is_function(diagonal) else "constant"
+    if diagonal not in ("scalar", "ask"):
+        raise ValueError(
+            f'diagonal must be None, "scalar", "ask", a pytree like x0 or a function of x, but is '
+            f"{diagonal!r}."
+        )
+    return diagonal
 
 
 def scalar_scaling(h0: Vector, sy: jax.Array, yhy: jax.Array) -> Vector:

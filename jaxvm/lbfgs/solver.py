@@ -13,13 +13,14 @@ from jaxvm.core.keywords import explains_keywords
 from jaxvm.core.layout import Layout
 from jaxvm.core.method import Proposal, Report, Setup, first_scale
 from jaxvm.core.program import trace
-from jaxvm.core.pytrees import PyTree, is_function, is_traced, when
+from jaxvm.core.pytrees import PyTree, is_traced, when
 from jaxvm.core.solver import DEFAULT_MAX_EVALS, Solver
 from jaxvm.core.state import Point, State
 from jaxvm.core.status import Status, code, first_status
 from jaxvm.core.vectors import Vector
+from jaxvm.lbfgs import creeping
 from jaxvm.lbfgs.iteration import Iteration, descent_direction, learn
-from jaxvm.lbfgs.scaling import first_bad_index
+from jaxvm.lbfgs.scaling import first_bad_index, kind_of
 from jaxvm.linesearch import more_thuente, path
 
 
@@ -79,7 +80,7 @@ class LBFGS(Solver):
             max_iter=max_iter,
             max_evals=max_evals,
             _published=False,
-            _scaling=_kind_of(diagonal),
+            _scaling=kind_of(diagonal),
         )
 
     @classmethod
@@ -208,7 +209,10 @@ class LBFGS(Solver):
         if self._scaling == "ask":
             trouble = first_status((skipped, Status.MISSING_DIAGONAL), (True, report.trouble))
             report = Report(report.moved & ~skipped, report.iterated & ~skipped, trouble)
-        method = when(report.moved, lambda m: learn(state, m, point, self._scaling), method)
+        learning = report.moved
+        if self._scaling == "diagonal" and creeping.has_few_variables(state):
+            method, learning = creeping.change_course(state, report.moved)
+        method = when(learning, lambda m: learn(state, m, point, self._scaling), method)
         return self._moved_on(method.replace(search=search), report.moved), report
 
     def _propose(self, state: State) -> tuple[Iteration, Proposal]:
@@ -263,19 +267,6 @@ def _tell_diagonal(solver: LBFGS, state: State, diagonal: Vector) -> State:
         return machine.plan(solver, state, code(Status.RUNNING))
 
     return when(state.needs_diagonal, supply, state)
-
-
-def _kind_of(diagonal: Any) -> str:
-    if diagonal is None:
-        return "diagonal"
-    if not isinstance(diagonal, str):
-        return "function" if is_function(diagonal) else "constant"
-    if diagonal not in ("scalar", "ask"):
-        raise ValueError(
-            f'diagonal must be None, "scalar", "ask", a pytree like x0 or a function of x, but is '
-            f"{diagonal!r}."
-        )
-    return diagonal
 
 
 def _as_curvature(curvature: Number) -> Number:

@@ -9,15 +9,7 @@ from jaxvm.lbfgs import memory as memory_module
 from jaxvm.lbfgs.iteration import end_stiffening
 from jaxvm.lbfgs.memory import Memory
 from jaxvm.lbfgs.scaling import Curvature, diagonal_scaling
-from tests.problems import quadratic, random_hessian
-
-
-def naive_bfgs(h0, pairs):
-    matrix = np.diag(h0)
-    for s, y, stiffening in pairs:
-        projector = np.eye(len(s)) - np.outer(y, s) / (s @ y)
-        matrix = projector.T @ matrix @ projector + np.outer(s, s) / (s @ y) / stiffening
-    return matrix
+from tests.problems import naive_bfgs, quadratic, random_hessian
 
 
 @pytest.mark.parametrize("sizes", [(0, 0, 99), (0, 0, 1), (0, 99, 99), (99, 99, 99)])
