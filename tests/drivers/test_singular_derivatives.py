@@ -121,6 +121,14 @@ def test_a_zero_gradient_is_claimed_only_where_it_is_true():
     assert slope(lambda x: -(jnp.sqrt(x[0]) ** 2) + 0 * jnp.sqrt(-x[1])) == pytest.approx(1)
 
 
+def test_an_entropy_leads_down_from_zero():
+    def fun(x):
+        return jnp.sum(jnp.where(x > 0, x * jnp.log(x), 0) + np.array([1.0, 2.0]) * x)
+
+    slope = gradient_program(fun, np.zeros(2))(np.array([0.0, 1.0]))[1]
+    assert slope[0] < -30 and slope[1] == 3
+
+
 def pairwise(x):
     return norm(x[:, None] - x, axis=-1)
 

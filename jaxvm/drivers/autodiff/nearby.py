@@ -53,6 +53,8 @@ def _recover(
     estimate = jax.tree.map(_by_parts(_median), slopes, around)
     if order > 1:
         return estimate
+    if not jnp.ndim(value):
+        estimate = jax.tree.map(_over_the_ridge, slopes, estimate, around, x)
     estimate = _off_the_tip(slopes, estimate, around, None if jnp.ndim(value) else x)
     return with_quotients(lambda x: derivative(x, *rest)[0], x, value, estimate)
 
@@ -68,7 +70,11 @@ def _step(x: jax.Array, number: int) -> jax.Array:
     """One or two roundings, unlike for each variable, so that points which coincide come apart."""
     index = jax.lax.iota(np.float32, x.size).reshape(x.shape) + number / 3
     share = 1 + (index * _GOLDEN - jnp.floor(index * _GOLDEN))
-    return jnp.where(x == 0, 1, -x) * (float(jnp.finfo(x.dtype).eps) * share).astype(x.dtype)
+    return _way(x) * (float(jnp.finfo(x.dtype).eps) * share).astype(x.dtype)
+
+
+def _way(x: jax.Array) -> jax.Array:
+    return jnp.where(x == 0, 1, -x)
 
 
 def _total(tree: PyTree) -> jax.Array:
@@ -88,6 +94,17 @@ def _median(original: jax.Array, around: jax.Array) -> jax.Array:
     # With no neighbour to vouch for it, a strong zero may hide a slope.
     unconfirmed = jnp.isnan(ahead) & jnp.isnan(behind)
     return jnp.where(jnp.isfinite(original) | unconfirmed, original, median)
+
+
+def _over_the_ridge(
+    original: jax.Array, estimate: jax.Array, around: jax.Array, x: jax.Array
+) -> jax.Array:
+    """The slope ahead, where it leads down more steeply than the median, as x·log x does from 0."""
+    if jnp.iscomplexobj(x):
+        return estimate
+    ahead, way = around[1], _way(x)
+    steeper = jnp.isfinite(ahead) & (ahead * way < jnp.minimum(estimate * way, 0))
+    return jnp.where(steeper & ~jnp.isfinite(original), ahead, estimate)
 
 
 def _off_the_tip(original: PyTree, estimate: PyTree, around: PyTree, x: PyTree | None) -> PyTree:
