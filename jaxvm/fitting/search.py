@@ -10,7 +10,7 @@ compiled program holds the model once.
 import jax
 import jax.numpy as jnp
 
-from jaxvm.core.pytrees import Record, repeat, select
+from jaxvm.core.pytrees import Record, repeat, select, when
 from jaxvm.core.status import Status, code, first_status, has, is_success
 from jaxvm.fitting import gauss_newton, guesses
 from jaxvm.fitting.gauss_newton import Descent
@@ -151,7 +151,8 @@ def _compare(state: Search, end: End, variation: jax.Array) -> Search:
     better |= (tries == FIRST) | ~state.exploring
     returned = level & (tries >= SCATTERED)
     return state.replace(
-        best=select(better, end, best),
+        # With `select`, XLA would compile the decision anew for each field.
+        best=when(better, lambda _: end, best),
         trusted=jnp.where(better, (tries == FIRST) & end.isolated, state.trusted),
         returns=jnp.where(lower & allowed, 0, state.returns + returned.astype(jnp.int32)),
         tries=tries + 1,
