@@ -44,7 +44,7 @@ def _from_data(data: Data, kind: jax.Array, first: jax.Array, second: jax.Array)
 
     def pick(values: jax.Array, share: jax.Array) -> jax.Array:
         index = (share * values.size).astype(jnp.int32)
-        return jnp.take(values.real.ravel(), index, mode="clip").astype(share.dtype)
+        return _take(values.real.ravel(), index).astype(share.dtype)
 
     columns = [
         leaf for leaf in jax.tree.leaves(data.x) if leaf.size > 1 and leaf.dtype != bool
@@ -62,4 +62,9 @@ def _size(x: jax.Array) -> jax.Array:
 def _uniform(index: jax.Array, rows: int, x: jax.Array) -> jax.Array:
     """Numbers in (0, 1), the same in every fit. NumPy has frozen this generator's stream."""
     table = np.random.RandomState(0).uniform(size=(x.size, COUNT, rows)).astype(x.dtype)
-    return jax.lax.dynamic_index_in_dim(table, index, axis=1, keepdims=False).T
+    return _take(table.swapaxes(0, 1), index).T
+
+
+def _take(rows: jax.Array | np.ndarray, index: jax.Array) -> jax.Array:
+    # A vmap over devices can gather only from an array that it batches as it does the index.
+    return jnp.take(jnp.where(jnp.all(index >= 0), rows, 0), index, axis=0, mode="clip")

@@ -191,4 +191,5 @@ def _is_refused(status: jax.Array) -> jax.Array:
 
 def _rank(end: End) -> jax.Array:
     """An isolated minimum says most; then a run to infinity, any success, and a plain failure."""
-    return jnp.select([end.isolated, jnp.any(end.runaways), is_success(end.status)], [3, 2, 1], 0)
+    lesser = jnp.where(jnp.any(end.runaways), 2, jnp.where(is_success(end.status), 1, 0))
+    return jnp.where(end.isolated, 3, lesser)

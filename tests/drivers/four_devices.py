@@ -88,6 +88,18 @@ def test_vmap_over_an_explicit_axis():
     assert found.sharding.spec == jax.P("i")
 
 
+def test_curve_fits_try_again_over_an_explicit_axis():
+    def recovery(p, t):
+        return p[0] - p[1] * jnp.exp(-p[2] * t)
+
+    t, truths = np.linspace(0, 5, 60), np.outer([1, 1.1, 1.2, 1.3], [20, 7, 3])
+    data = np.array([recovery(truth, t) for truth in truths])
+    fit = jax.vmap(lambda y: jaxvm.curve_fit(recovery, t, y, np.ones(3)).x)
+    with jax.set_mesh(EXPLICIT):
+        found = jax.jit(fit)(sharded(data, EXPLICIT))
+    np.testing.assert_allclose(found, truths, rtol=1e-4)
+
+
 def test_shard_map_gives_each_device_its_own_solve():
     @jax.shard_map(mesh=EXPLICIT, in_specs=jax.P("i"), out_specs=jax.P("i"))
     def solve(data):
