@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxvm.core.constraints import matmul
 from jaxvm.core.program import Program
 from jaxvm.core.pytrees import PyTree, is_traced, when
 from jaxvm.drivers.autodiff.quotients import with_quotients
@@ -82,7 +83,9 @@ def _total(tree: PyTree) -> jax.Array:
 
     def total(array: jax.Array) -> jax.Array:
         # XLA keeps a product with a long matrix, unlike a sum over it, within one kernel.
-        rows = array @ jnp.ones(array.shape[-1], array.dtype) if jnp.ndim(array) == 2 else array
+        rows = (
+            matmul(array, jnp.ones(array.shape[-1], array.dtype)) if jnp.ndim(array) == 2 else array
+        )
         return jnp.sum(jnp.real(rows).astype(jax.dtypes.canonicalize_dtype(float)))
 
     return functools.reduce(jnp.add, map(total, jax.tree.leaves(tree)))

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
+from jaxvm.core.constraints import matmul
 from jaxvm.core.layout import Layout
 from jaxvm.core.pytrees import PyTree, repeat
 from jaxvm.core.sharding import explicit_sharding, varied, varying_axes
@@ -60,6 +61,6 @@ def _filled(
         return missing & ~chosen, jnp.where(gaps & jnp.isfinite(quotient), quotient, slopes)
 
     # A sum over the data would keep a long fit from becoming one kernel.
-    missing = ~jnp.isfinite(slopes.reshape(x.size, -1) @ jnp.ones(value.size, slopes.dtype))
+    missing = ~jnp.isfinite(matmul(slopes.reshape(x.size, -1), jnp.ones(value.size, slopes.dtype)))
     first = varied((missing, slopes), varying_axes((x, value)))
     return repeat(lambda carry: jnp.any(carry[0]), fill, first)[1]
