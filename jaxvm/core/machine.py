@@ -2,8 +2,11 @@
 
     STARTING ──► SEARCHING ──(at rest, or stuck)──► PROBING ──► success or failure
         ▲            ▲                                 │
-        │            └────── with a measured scaling ──┤
+        │            ├─────── with a measured scaling ─┤
+        │         RESUMING ◄── allowing for noise ─────┤
         └─────────────── afresh, from the best point ──┘
+
+A probe may make a detour through `asymptote`'s two phases, and any evaluation through `mirror`.
 
 Everything off the searching path runs under `when`, so an ordinary evaluation does not pay for it.
 """
@@ -14,18 +17,24 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxvm.core import probe, progress, vectors
+from jaxvm.core import asymptote, mirror, probe, progress, vectors, verdict
 from jaxvm.core.bounds import Box
 from jaxvm.core.layout import Layout
 from jaxvm.core.method import Method, Proposal, Report
 from jaxvm.core.pytrees import select, when
-from jaxvm.core.state import PROBING, SEARCHING, STARTING, Point, State
+from jaxvm.core.state import (
+    APPROACHING,
+    DOUBLING,
+    MIRRORED,
+    PROBING,
+    RESUMING,
+    SEARCHING,
+    STARTING,
+    Point,
+    State,
+)
 from jaxvm.core.status import Status, code, first_status, has, is_success
 from jaxvm.core.vectors import Vector
-
-# A kink can reward every restart with a crumb of progress, for ever. So can the edge of the domain,
-# at so many evaluations that a restart there counts threefold.
-MAX_RESTARTS = 20
 
 
 def start(solver: Method, layout: Layout, x: Vector, box: Box | None) -> State:
@@ -45,7 +54,7 @@ def start(solver: Method, layout: Layout, x: Vector, box: Box | None) -> State:
         box=box,
         method=setup.method,
         progress=progress.fresh_progress(layout.dtype),
-        probe=probe.fresh_probe(nan, jnp.bool(False), jnp.bool(False)),
+        probe=verdict.no_evidence(nan, jnp.bool(False), jnp.bool(False)),
         phase=jnp.int32(STARTING),
         status=status,
         nit=jnp.int32(0),
@@ -58,21 +67,30 @@ def start(solver: Method, layout: Layout, x: Vector, box: Box | None) -> State:
 def advance(solver: Method, state: State, x: Vector, f: jax.Array, g: Vector) -> State:
     """Take in one evaluation. The state must not be done."""
     point = solver._evaluated(state, x, f, g)
-    state = state.replace(
-        nfev=state.nfev + 1, progress=progress.note_value(state.progress, f, point.finite)
-    )
+    state = state.replace(nfev=state.nfev + 1, progress=progress.note_precision(state.progress, f))
+    no, real, told = jnp.bool(False), jnp.bool(True), point
+    if solver._persistent:
+        mirrored = state.phase >= MIRRORED
+        state, point, real = mirror.receive(solver, state, point)
+        # What was asked for is then still not finite.
+        told = point.replace(f=jnp.where(mirrored & real, jnp.nan, point.f))
+    noted = progress.note_value(state.progress, told)
+    state = state.replace(progress=select(state.phase < MIRRORED, noted, state.progress))
 
-    no = jnp.bool(False)
     method, report = when(
         state.phase == SEARCHING,
-        lambda carry: solver._observe(state.replace(method=carry[0]), point),
+        lambda carry: solver._observe(state.replace(method=carry[0]), told),
         (state.method, Report(no, no, code(Status.RUNNING))),
     )
     state = state.replace(method=method, nit=state.nit + report.iterated.astype(jnp.int32))
     # If the evaluation for a restart fails, the restart is made from the iterate instead.
-    started = (state.phase == STARTING) & (point.finite | (state.nfev == 1))
-    state = _keep(state, point, moved=report.moved | started)
-    state = when(state.phase != SEARCHING, lambda state: _review(solver, state, point), state)
+    started = _is_starting(state) & (told.finite | (state.nfev == 1))
+    moved = report.moved | started
+    state = _keep(state, point, moved, real)
+    noted = progress.note_move(state, report.iterated)
+    state = state.replace(progress=select(moved, noted, state.progress))
+    aside = (state.phase != SEARCHING) & (state.phase < MIRRORED)
+    state = when(aside, lambda state: _review(solver, state, told), state)
     return plan(solver, state, report.trouble)
 
 
@@ -98,25 +116,24 @@ def plan(solver: Method, state: State, trouble: jax.Array) -> State:
         (state.done, state.status),
         (searching & _converged(solver, state), Status.CONVERGED),
         (stuck & (bad_input | (not solver._persistent)), proposal.trouble),
-        (solver._persistent and progress.is_running_away(state), Status.UNBOUNDED),
-        (True, _limit_reached(solver, state)),
     )
     state = state.replace(status=status)
-    if not solver._persistent:
-        return state
-    settled = proposal.settled | (state.current.g_max == 0)
-    pausing = stuck | (searching & settled)
-    return when(
-        pausing | (state.phase == PROBING),
-        lambda state: _look_around(solver, state, pausing, settled),
-        state,
-    )
+    if solver._persistent:
+        settled = proposal.settled | (state.current.g_max == 0)
+        pausing = (stuck | (searching & settled)) & ~state.done
+        elsewhere = (state.phase != SEARCHING) | state.probe.cornered
+        state = when(
+            pausing | elsewhere | progress.is_running_away(state),
+            lambda state: _look_around(solver, state, pausing, settled),
+            state,
+        )
+    return state.replace(status=jnp.where(state.done, state.status, _limit_reached(solver, state)))
 
 
 def resume(solver: Method, state: State) -> State:
     """Reopen a run that ended at a limit or a tolerance which this solver does not share."""
     # The default rule is met only by a probe.
-    unmet = ~_converged(solver, state) if solver._has_tolerance else state.probe.rung == 0
+    unmet = ~_converged(solver, state) if solver._has_tolerance else state.probe.rung <= 0
     limited = has(state.status, Status.MAX_ITER) | has(state.status, Status.MAX_EVALS)
     unfinished = ~state.done | limited | (has(state.status, Status.CONVERGED) & unmet)
     reopened = unfinished & (state.nfev > 0)
@@ -128,6 +145,11 @@ def answer(state: State) -> Point:
     # Steps judged by their slope can raise f by rounding, which must not show as a net loss.
     lost_ground = (state.probe.rung > 0) & (state.current.f > state.progress.first_f)
     return select(is_success(state.status) & ~lost_ground, state.current, state.best)
+
+
+def iterate(state: State) -> Point:
+    """The point to report on the way. One beyond a wall is no point of the user's objective."""
+    return select(state.probe.cornered, state.best, state.current)
 
 
 def _converged(solver: Method, state: State) -> jax.Array:
@@ -145,21 +167,38 @@ def _admissible(state: State, x: Vector) -> Vector:
     return state.layout.round(x if state.box is None else state.box.clip(x))
 
 
-def _keep(state: State, point: Point, moved: jax.Array) -> State:
+def _keep(state: State, point: Point, moved: jax.Array, real: jax.Array) -> State:
     """Update the iterate and the best point."""
     lower = (point.f < state.best.f) | (moved & (point.f == state.best.f))
-    best = select((point.finite & lower) | (state.nfev == 1), point, state.best)
-    state = state.replace(best=best, current=select(moved, point, state.current))
-    return state.replace(progress=select(moved, progress.note_move(state), state.progress))
+    best = select((real & point.finite & lower) | (state.nfev == 1), point, state.best)
+    return state.replace(best=best, current=select(moved, point, state.current))
+
+
+def _is_starting(state: State) -> jax.Array:
+    return (state.phase == STARTING) | (state.phase == RESUMING)
 
 
 def _review(solver: Method, state: State, point: Point) -> State:
     """Take in an evaluation that was not the method's own."""
     if not solver._persistent:
         return _begin(solver, state)
-    starting = state.phase == STARTING
-    state = when(~starting, lambda state: _weigh_probe(solver, state, point), state)
-    return when(starting, lambda state: _begin(solver, state), state)
+
+    def carry_on(state: State) -> State:
+        return state.replace(method=solver._carry_on(state), phase=jnp.int32(SEARCHING))
+
+    # Each reads x from its own copy of the state, which lets XLA overwrite the trial in place.
+    def weigh(state: State) -> State:
+        return verdict.weigh(solver, state, point.replace(x=state.trial))
+
+    def follow(state: State) -> State:
+        tangent = functools.partial(solver._tangent, state)
+        return asymptote.follow(state, point.replace(x=state.trial), tangent)
+
+    phase = state.phase
+    state = when(phase == PROBING, weigh, state)
+    state = when((phase == DOUBLING) | (phase == APPROACHING), follow, state)
+    state = when(phase == RESUMING, carry_on, state)
+    return when(phase == STARTING, lambda state: _begin(solver, state), state)
 
 
 def _begin(solver: Method, state: State) -> State:
@@ -175,64 +214,15 @@ def _begin(solver: Method, state: State) -> State:
     )
 
 
-def _weigh_probe(solver: Method, state: State, point: Point) -> State:
-    """Decide between success, the next rung, a restart and failure."""
-    tangent = functools.partial(solver._tangent, state)
-    finding = probe.examine(state, point, tangent)
-    before = state
-    state = state.replace(
-        probe=finding.probe, progress=state.progress.replace(scatter=finding.scatter)
-    )
-    tries = state.progress.fruitless
-    last_chance = (tries >= 2) | (state.progress.restarts >= MAX_RESTARTS)
-    # Is a lower point known? Where f tends to zero, two roundings of it can differ in every digit.
-    passed_by = state.probe.lowest_f < state.current.f - jnp.maximum(state.doubt, finding.grain)
-
-    # A tolerance of the user's is given up only when every restart has failed to reach it.
-    trusted = last_chance
-    if not solver._has_tolerance:
-        trusted |= state.probe.balanced | (tries >= 1)
-    trusted &= ~passed_by | last_chance
-
-    success = trusted & finding.minimum & ~passed_by
-    climbing = trusted & ~success & (state.probe.rung < probe.RUNGS)
-    failure = ~success & ~climbing & last_chance
-    restarting = ~(success | climbing | failure)
-    rescaling = restarting & (tries == 0) & (state.probe.rung == 1) & point.finite & ~passed_by
-
-    method = when(
-        rescaling,
-        lambda method: solver._rescale(
-            state.replace(method=method), probe.estimate_diagonal(before, point, finding, tangent)
-        ),
-        state.method,
-    )
-    count = restarting.astype(jnp.int32)
-    return state.replace(
-        method=method,
-        trial=state.best.x,  # A fresh start is made there; any other outcome chooses for itself.
-        phase=jnp.where(rescaling, SEARCHING, jnp.where(restarting, STARTING, state.phase)),
-        probe=state.probe.replace(rung=jnp.where(restarting, 0, state.probe.rung)),
-        progress=state.progress.replace(
-            restarts=state.progress.restarts + count * jnp.where(state.probe.cornered, 3, 1),
-            fruitless=tries + count,
-            idle=jnp.int32(0),
-            hemmed=jnp.int32(0),
-        ),
-        status=first_status(
-            (success & state.probe.settled & (not solver._has_tolerance), Status.CONVERGED),
-            (success, Status.ROUNDING_LIMIT),
-            (failure, probe.diagnose(state)),
-        ),
-    )
-
-
 def _look_around(solver: Method, state: State, pausing: jax.Array, settled: jax.Array) -> State:
-    """Ask for the first probe, or the next."""
-    cornered = ~settled & (state.progress.finite_streak < progress.CORNERED)
+    """Choose a trial point that is not the method's own."""
+    gone = progress.is_running_away(state) & ~state.done
+    state = mirror.steer(select(gone, asymptote.at_horizon(state), state), pausing & ~settled)
+    opening = pausing & (state.phase == SEARCHING) & ~state.done
     state = state.replace(
-        phase=jnp.int32(PROBING),
-        probe=select(pausing, probe.fresh_probe(state.best.f, settled, cornered), state.probe),
+        phase=jnp.where(opening, PROBING, state.phase),
+        probe=select(opening, verdict.open_inquiry(state, settled), state.probe),
     )
     nearby = probe.probe_point(state, functools.partial(solver._tangent, state))
-    return state.replace(trial=_admissible(state, nearby))
+    trial = vectors.where((state.phase == PROBING) & ~state.done, nearby, state.trial)
+    return state.replace(trial=_admissible(state, trial))

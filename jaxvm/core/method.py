@@ -72,6 +72,10 @@ class Method(abc.ABC):
         """Start again from `state.current`, given a measured estimate of H's diagonal."""
 
     @abc.abstractmethod
+    def _carry_on(self, state: State) -> Any:
+        """Drop any search, and go on from `state.current` with all that has been learned."""
+
+    @abc.abstractmethod
     def _propose(self, state: State) -> tuple[Any, Proposal]:
         """Choose the next point. This follows each of `_begin`, `_rescale` and `_observe`."""
 

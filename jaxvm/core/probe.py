@@ -1,12 +1,13 @@
-"""Finding out why a method has come to rest, by measurement.
+"""Measuring the objective around a point where a method has come to rest.
 
 A small quasi-Newton step proves little: the metric may be wrong, or the gradient. So each variable
 is moved a little way downhill, by δ, and the objective is evaluated there. At a smooth minimum the
-gradient is small beside its own change y, and ever smaller as δ widens. At a kink the change is a
-jump, and does not grow. With a wrong gradient, the change in f disagrees with the slopes. None of
-this depends on the scale of f, on a constant added to it, or on the units of x.
+gradient g is small beside its own change y, and ever smaller as δ widens. At a kink the change is a
+jump, and does not grow. With a wrong gradient, the change in f disagrees with the slopes.
 
-The widths form a ladder, which is climbed only until the answer is clear.
+The widths form a ladder. On its first rung δᵢ is a share of xᵢ. From there each δᵢ is fitted to its
+variable's own scale, so that all have the same effect on f and no stiff one hides the others.
+Nothing depends on the scale of f, on a constant added to it, or on the units of x.
 """
 
 from collections.abc import Callable
@@ -17,55 +18,189 @@ import jax.numpy as jnp
 from jaxvm.core import vectors
 from jaxvm.core.progress import size_floor
 from jaxvm.core.pytrees import Record
-from jaxvm.core.state import Point, Probe, State
-from jaxvm.core.status import Status, first_status
+from jaxvm.core.state import Point, State
 from jaxvm.core.vectors import Vector
 
 RUNGS = 5
-# A variable is balanced if its gradient is at most this fraction of the gradient's change.
-BALANCED = 0.1
+# Below the ladder is a rung so narrow that it shows only the noise in f.
+NOISE_RUNG = -1
+# Shares of x, as powers of ε: just enough to change every rounding inside f; enough for y to be
+# more than rounding; and the most over which a smooth f is still nearly quadratic.
+NOISE_WIDTH, FIRST_WIDTH, LAST_WIDTH = 0.85, 0.6, 0.25
+# No δᵢ grows by more than ε to this power at once: a y that is small by chance must not fling it.
+LEAP = -0.45
+# A gradient is small if it is at most this share of its change. At a kink like |x| it is a half.
+SMALL = 1 / 8
+# To be believed at once it must be smaller still, since a narrow valley makes it seem so.
+BALANCED = 1 / 32
+# Effects are even if none is this many times below the mean. Chance alone spreads them widely.
+SPREAD = 1e3
+# The values must be able to show an error of this share in a gradient of the run's typical size.
+ACCURACY = 0.03
 
 Projection = Callable[[Vector], Vector]
 
 
-class Finding(Record):
-    """The outcome of one rung."""
+class Reading(Record):
+    """What one probe found."""
 
-    probe: Probe
-    minimum: jax.Array  # the point is a smooth minimum, within this rung's width
-    scatter: jax.Array  # an estimate of the noise in f
-    grain: jax.Array  # the change of f that comes of rounding x
+    delta: Vector
+    g: Vector
+    y: Vector
+    finite: jax.Array
     slope: jax.Array  # g·δ
     bend: jax.Array  # y·δ
-    length: jax.Array  # δ·δ
+    steep_slope: jax.Array  # the part of the slope from variables whose gradient is far from small
+    balanced: jax.Array  # every component of the gradient is very small
+    fitted: jax.Array  # every variable moved far enough to show its own curvature
+    typical: jax.Array  # the inverse of the mean curvature along δ
+    effect: jax.Array  # the sum of `_effects`
+    first_effect: jax.Array  # the same, scaled back to the first rung's widths
+    misfit: jax.Array  # the change of f that the trapezoid rule leaves unexplained
+    excess: jax.Array  # the part of it that no monotonic slope can explain
+
+    @property
+    def ratio(self) -> jax.Array:
+        """The distance to the minimum along δ, in units of δ."""
+        ratio = jnp.where(self.slope == 0, 0, abs(self.slope) / self.bend)
+        return jnp.where(self.finite & (self.bend >= 0), ratio, jnp.inf)
 
 
-def fresh_probe(lowest_f: jax.Array, settled: jax.Array, cornered: jax.Array) -> Probe:
-    no, zero = jnp.bool(False), jnp.zeros_like(lowest_f)
-    return Probe(
-        rung=jnp.int32(0),
-        settled=settled,
-        cornered=cornered,
-        lowest_f=lowest_f,
-        balanced=no,
-        level=no,
-        turned=no,
-        walled=no,
-        ratio=zero,
-        excess=zero,
-        contradictions=jnp.int32(0),
+def probe_point(state: State, tangent: Projection) -> Vector:
+    """Where to evaluate. Above the first rung, `state.trial` is x plus any `next_step`."""
+    x, probe = state.current.x, state.probe
+    # Whatever wall or cliff lies downhill is not met uphill.
+    uphill = (probe.rung == NOISE_RUNG) | probe.walled
+    width = _first_widths(state)
+    step = vectors.where(tangent(state.free_gradient()) > 0, -width, width)
+    step = vectors.where(uphill, -step, step)
+    step = vectors.where((probe.rung > 0) & (abs(state.trial - x) > 0), state.trial - x, step)
+    if state.box is not None:
+        # Held variables stay. But in a corner they step in, or nothing would check the gradient.
+        inward = vectors.where(x <= state.box.lower, abs(step), -abs(step))
+        inward = vectors.where(vectors.every(_held(state)), inward, 0)
+        step = vectors.where(_held(state), inward, step)
+    return x + tangent(step)
+
+
+def read(state: State, point: Point, tangent: Projection) -> Reading:
+    """Compare the evaluation at `probe_point` with the iterate's."""
+    delta, g, y = _changes(state, point, tangent)
+    moved, first = abs(delta) > 0, _first_widths(state)
+    effects = _effects(delta, g, y)
+    sums = [
+        g * delta,
+        y * delta,
+        vectors.where(abs(g) > 2 * SMALL * abs(y), g * delta, 0),
+        delta * delta,
+        effects,
+        vectors.where(moved, _effects(first, g, y * (first / delta)), 0),
+    ]
+    if state.box is not None:
+        # Variables that stepped in from a corner count only in the comparison of values.
+        stepped_in = _held(state) & moved
+        sums[1] = vectors.where(stepped_in, 0, sums[1])
+        sums += [vectors.where(stepped_in, v * delta, 0) for v in (state.current.g, y)]
+    peaks = [
+        vectors.where(moved & (abs(g) > 0), g / y, 0),
+        vectors.where(effects > 0, 1 / effects, 0),
+    ]
+    *totals, worst_ratio, inverse_effect = vectors.measure(sums, peaks)
+    slope, bend, steep_slope, length, effect, first_effect, *inward = totals
+    inward_slope, inward_bend = inward or (0, 0)
+
+    misfit = abs(point.f - state.current.f - (slope + inward_slope + (bend + inward_bend) / 2))
+    # A monotonic slope keeps within half the bend of the trapezoid rule.
+    excess = misfit - 0.6 * abs(bend + inward_bend)
+    even = first_effect / state.layout.size * inverse_effect <= SPREAD
+    return Reading(
+        delta=delta,
+        g=g,
+        y=y,
+        finite=point.finite,
+        slope=slope,
+        bend=bend,
+        steep_slope=steep_slope,
+        balanced=worst_ratio <= BALANCED,
+        fitted=point.finite & even & (worst_ratio <= 1 / SMALL),
+        typical=abs(length / bend),
+        effect=effect,
+        first_effect=first_effect,
+        misfit=misfit,
+        excess=jnp.where(point.finite & (excess > 0) & (excess < jnp.inf), excess, 0),
     )
 
 
-def _height(state: State) -> jax.Array:
-    """How far up the ladder the present rung is, from 0 to 1."""
-    return state.probe.rung.astype(state.layout.dtype) / (RUNGS - 1)
+def next_step(state: State, reading: Reading, surveying: jax.Array) -> Vector:
+    """δ for the next rung.
+
+    A survey only fits each width to its variable. Otherwise all of them grow as well.
+    """
+    eps, width, g, y = state.layout.eps, abs(reading.delta), abs(reading.g), abs(reading.y)
+    step, leap = eps ** ((LAST_WIDTH - FIRST_WIDTH) / (RUNGS - 1)), eps**LEAP
+    height = jnp.where(surveying, 1, state.probe.rung + 1).astype(state.layout.dtype)
+    hurry = jnp.where(surveying, 0, jnp.minimum(2 * blindness(state, reading), leap))
+    target = reading.first_effect * (step**2) ** height
+    target = jnp.maximum(target, jnp.where(hurry > 1, hurry**2 * reading.effect, 0))
+
+    room = target / state.layout.size / width
+    growth = vectors.minimum(room / g, vectors.sqrt(room / y))
+    growth = vectors.where(growth < jnp.inf, growth, jnp.maximum(hurry, step**2))
+    # Whatever its effect, each variable goes at least as far as its own minimum.
+    short = (g > growth * y) & (reading.y * reading.delta >= 0)
+    growth = vectors.minimum(vectors.where(short, g / y, growth), leap)
+    size = vectors.maximum(abs(state.current.x), jnp.maximum(state.progress.size, 1))
+    wider = vectors.minimum(width * vectors.maximum(growth, step), eps**LAST_WIDTH * size)
+    wider = vectors.where(surveying, width * growth, wider)
+    wider = vectors.maximum(wider, eps**NOISE_WIDTH * abs(state.current.x))
+    width = vectors.where(reading.finite, wider, width / step**2)
+    # Where the gradient is exactly zero, either side may be the downhill one.
+    ahead = vectors.where(
+        (reading.delta < 0) | ((reading.delta <= 0) & (reading.g > 0)), -width, width
+    )
+    return vectors.where(state.current.g_max == 0, -ahead, ahead)
 
 
-def _width(state: State) -> jax.Array:
-    """The present rung's width, relative to the size of each variable."""
-    narrowest, widest = state.layout.eps**0.6, state.layout.eps**0.25
-    return narrowest * (widest / narrowest) ** _height(state)
+def blindness(state: State, reading: Reading) -> jax.Array:
+    """How many times wider δ must be for the values to check the gradient."""
+    f, bend = state.current.f, abs(reading.bend)
+    fall = jnp.maximum(state.progress.first_f - f, bend)
+    typical = jnp.maximum(jnp.sqrt(bend) * jnp.sqrt(fall), abs(reading.slope))
+    rounding = state.progress.rounding * abs(f)
+    return jnp.where(reading.finite & (rounding > 0), rounding / (ACCURACY * typical), 0)
+
+
+def grain(state: State, reading: Reading) -> jax.Array:
+    """The change of f that comes of rounding x."""
+    share = 2 * state.layout.eps ** (1 - FIRST_WIDTH)
+    change = reading.first_effect * share * (share + jnp.minimum(reading.ratio, 1))
+    return jnp.where(change < jnp.inf, change, 0)
+
+
+def estimate_diagonal(
+    state: State, point: Point, tangent: Projection, typical: jax.Array
+) -> Vector:
+    """A diagonal inverse Hessian to start again with. It is sound if the reading is `fitted`."""
+    delta, g, y = _changes(state, point, tangent)
+    diagonal = abs(delta) / vectors.maximum(abs(y), SMALL * abs(g))
+    # For a variable that did not move, or has no effect.
+    typical = jnp.where(vectors.is_positive(typical), typical, 1)
+    return vectors.where((diagonal > 0) & (diagonal < jnp.inf), diagonal, typical)
+
+
+def _changes(state: State, point: Point, tangent: Projection) -> tuple[Vector, Vector, Vector]:
+    """δ, the gradient, and its change over the variables that moved."""
+    delta = point.x - state.current.x
+    y = tangent(vectors.where(abs(delta) > 0, point.g - state.current.g, 0))
+    return delta, tangent(state.free_gradient()), y
+
+
+def _first_widths(state: State) -> Vector:
+    """The first rung's |δ|. Beside the edge of the domain, the ladder starts lower."""
+    x, eps = state.current.x, state.layout.eps
+    narrow = (state.probe.rung == NOISE_RUNG) | state.probe.walled
+    share = jnp.where(narrow, eps**NOISE_WIDTH, eps**FIRST_WIDTH).astype(state.layout.dtype)
+    return share * vectors.maximum(abs(x), size_floor(state)) * vectors.blockwise(_uneven, x)
 
 
 def _uneven(block: jax.Array) -> jax.Array:
@@ -74,133 +209,10 @@ def _uneven(block: jax.Array) -> jax.Array:
     return 0.75 + ((index * 633) & 1023).astype(block.dtype) / 2048
 
 
-def probe_point(state: State, tangent: Projection) -> Vector:
-    """Where to evaluate for the present rung."""
-    x = state.current.x
-    # The floor rises to 1, in case it was misjudged. It is dropped if it may have carried a tiny
-    # variable out of the objective's domain.
-    floor = vectors.where(
-        state.probe.walled, 0, vectors.power(size_floor(state), 1 - _height(state))
-    )
-    width = _width(state) * vectors.maximum(abs(x), floor) * vectors.blockwise(_uneven, x)
-    # Where the gradient is exactly zero, either side may be the downhill one.
-    other_side = (state.current.g_max == 0) & (state.probe.rung & 1 == 1)
-    step = vectors.where((tangent(state.free_gradient()) > 0) | other_side, -width, width)
-    if state.box is not None:
-        # Held variables stay. But in a corner they step in, or nothing would check the gradient.
-        inward = vectors.where(x <= state.box.lower, width, -width)
-        inward = vectors.where(vectors.every(_held(state)), inward, 0)
-        step = vectors.where(_held(state), inward, step)
-    return x + tangent(step)
+def _effects(delta: Vector, g: Vector, y: Vector) -> Vector:
+    """Roughly, how much each variable's move changes f."""
+    return abs(delta) * vectors.maximum(abs(g), abs(y))
 
 
 def _held(state: State) -> Vector:
     return False if state.box is None else state.box.blocks(state.current.x, -state.current.g)
-
-
-def _changes(state: State, point: Point, tangent: Projection) -> tuple[Vector, Vector, Vector]:
-    """δ, the gradient and its change, over the variables that moved."""
-    delta = point.x - state.current.x
-    y = tangent(vectors.where(abs(delta) > 0, point.g - state.current.g, 0))
-    return delta, tangent(state.free_gradient()), y
-
-
-def examine(state: State, point: Point, tangent: Projection) -> Finding:
-    """Read the evaluation at `probe_point`."""
-    probe, first = state.probe, state.probe.rung == 0
-    delta, g, y = _changes(state, point, tangent)
-    sums = [g * delta, y * delta, delta * delta, vectors.where(abs(g) > abs(y), g * delta, 0)]
-    if state.box is not None:
-        stepped_in = _held(state) & (abs(delta) > 0)
-        sums[1] = vectors.where(stepped_in, 0, sums[1])
-        sums += [vectors.where(stepped_in, v * delta, 0) for v in (state.current.g, y)]
-    slope, bend, length, unturned, *inward, unbalanced = vectors.measure(
-        sums, peaks=[vectors.where(abs(g) > BALANCED * abs(y), g, 0)]
-    )
-
-    # The distance to the minimum along δ, in units of δ.
-    ratio = jnp.where((slope == 0) & (bend >= 0), 0, abs(slope) / bend)
-    ratio = jnp.where(point.finite & (bend >= 0), ratio, jnp.inf)
-    shrinking = ~first & (ratio <= 1 / 8) & (ratio <= probe.ratio / 2) & (probe.ratio < jnp.inf)
-    level = shrinking | ((ratio <= 1e-3) & (slope != 0))
-    # One stiff variable's bend must not hide the others' slope.
-    level = probe.level | (level & (abs(unturned) <= abs(slope) / 2))
-
-    inward_slope, inward_bend = inward or (0, 0)
-    excess, contradicted, telling = _compare_values(
-        state, point, slope + inward_slope, bend + inward_bend
-    )
-    ulps = 2 * state.layout.eps / _width(state)
-    grain = (abs(slope) + abs(bend) * ulps) * ulps
-    return Finding(
-        probe=probe.replace(
-            rung=probe.rung + 1,
-            balanced=jnp.where(first, (ratio <= 1) & (unbalanced == 0), probe.balanced),
-            level=level,
-            turned=probe.turned | ((ratio <= 1) & (slope != 0) & (probe.rung < RUNGS - 2)),
-            walled=probe.walled | ~point.finite,
-            ratio=ratio,
-            excess=excess,
-            contradictions=jnp.where(contradicted, probe.contradictions + 1, 0),
-        ),
-        minimum=level & telling & ~contradicted & ~probe.cornered,
-        scatter=jnp.maximum(jnp.where(first, 4 * excess, 0), state.progress.scatter),
-        grain=jnp.where(grain < jnp.inf, grain, 0),
-        slope=slope,
-        bend=bend,
-        length=length,
-    )
-
-
-def _compare_values(
-    state: State, point: Point, slope: jax.Array, bend: jax.Array
-) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """The change of f that the slopes leave unexplained, whether that counts, and whether it could.
-
-    If the slope changes monotonically, the change of f lies between the slopes at the two ends.
-    """
-    probe, f = state.probe, state.current.f
-    excess = abs(point.f - f - (slope + bend / 2)) - 0.6 * abs(bend)
-    excess = jnp.where(point.finite & (excess > 0) & (excess < jnp.inf), excess, 0)
-    rounding = state.progress.rounding * abs(f)
-    # An excess that does not grow with the width is noise. Three that do settle the matter, though
-    # on a wider rung the bend may hide the next.
-    contradicted = (excess > rounding + 0.1 * abs(slope)) & (excess >= 2 * probe.excess)
-    contradicted |= probe.contradictions >= 3
-    # Agreement means something only if an error of a few percent of the run's typical gradient
-    # would have shown above the rounding of f.
-    fall = jnp.maximum(state.progress.first_f - f, abs(bend))
-    typical = jnp.maximum(jnp.sqrt(abs(bend)) * jnp.sqrt(fall), abs(slope))
-    telling = (0.03 * typical >= rounding) | ~point.finite | (probe.rung == RUNGS - 1)
-    return excess, contradicted, telling
-
-
-def estimate_diagonal(state: State, point: Point, finding: Finding, tangent: Projection) -> Vector:
-    """A diagonal inverse Hessian from a probe, to start again with.
-
-    δ/y serves where the gradient turned. Elsewhere δ may have been far too narrow to show the
-    variable's own curvature. There the estimate is the bound y·δ / y², or less if that step would
-    gain more than is lost by moving all the variables by 1%.
-    """
-    delta, g, y = _changes(state, point, tangent)
-    stretch = 0.01 / _width(state)
-    gain = (abs(finding.slope) + abs(finding.bend) * stretch) * stretch
-    bold = vectors.minimum(abs(finding.bend) / abs(y) / abs(y), gain / abs(g) / abs(g))
-    diagonal = vectors.where(abs(g) > abs(y), bold, abs(delta / y))
-    usable = vectors.isfinite(diagonal) & (diagonal > 0)
-    typical = abs(finding.length / finding.bend)
-    return vectors.where(
-        usable, diagonal, jnp.where((typical > 0) & (typical < jnp.inf), typical, 1)
-    )
-
-
-def diagnose(state: State) -> jax.Array:
-    """The likeliest reason why a whole ladder found no minimum."""
-    return first_status(
-        (state.progress.saw_minus_infinity, Status.UNBOUNDED),
-        (state.probe.contradictions >= 2, Status.GRADIENT_MISMATCH),
-        (state.probe.cornered, Status.NONFINITE_NEARBY),
-        (state.probe.turned, Status.NOT_SMOOTH),
-        (state.probe.walled, Status.NONFINITE_NEARBY),
-        (True, Status.NO_PROGRESS),
-    )

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxvm.core import vectors
-from jaxvm.core.state import Progress, State
+from jaxvm.core.state import Point, Progress, State
 from jaxvm.core.vectors import Vector
 
 # A computed f is taken to be wrong by up to this many units in its last place.
@@ -14,6 +14,8 @@ ROUNDING_UNITS = 8
 PATIENCE, PATIENCE_SHARE = 20, 4
 # A method that sticks within this many evaluations of a NaN is stuck because of it.
 CORNERED = 6
+# A kink can reward every restart with a crumb of progress, for ever.
+MAX_RESTARTS = 20
 
 
 def fresh_progress(dtype: jax.typing.DTypeLike) -> Progress:
@@ -36,44 +38,64 @@ def fresh_progress(dtype: jax.typing.DTypeLike) -> Progress:
     )
 
 
-def note_value(progress: Progress, f: jax.Array, finite: jax.Array) -> Progress:
+def note_precision(progress: Progress, f: jax.Array) -> Progress:
     """Account for a value as the objective gave it, which may be in a coarser dtype than ours."""
     dtype = progress.rounding.dtype
     eps = max(float(jnp.finfo(f.dtype).eps), float(jnp.finfo(dtype).eps))
     return progress.replace(
         rounding=jnp.asarray(ROUNDING_UNITS * eps, dtype),
         doubt=jnp.asarray(max(ROUNDING_UNITS * eps, eps**0.6), dtype),
-        finite_streak=jnp.where(finite, progress.finite_streak + 1, 0),
-        saw_minus_infinity=progress.saw_minus_infinity | jnp.isneginf(f),
     )
 
 
-def note_move(state: State) -> Progress:
+def note_value(progress: Progress, point: Point) -> Progress:
+    return progress.replace(
+        finite_streak=jnp.where(point.finite, progress.finite_streak + 1, 0),
+        saw_minus_infinity=progress.saw_minus_infinity | jnp.isneginf(point.f),
+    )
+
+
+def note_move(state: State, iterated: jax.Array) -> Progress:
     """Account for a move to `state.current`.
 
     The gradient counts too, because it goes on falling after changes in f are lost in rounding.
     """
     progress, point = state.progress, state.current
     lower = point.f < progress.record_f - state.noise
-    flatter = point.g_max < 0.7 * progress.record_g
+    # Down a slope that levels off, the gradient would go on setting records for ever.
+    vanished = point.g_max * point.x_max < state.layout.eps**2 * (progress.first_f - point.f)
+    flatter = (point.g_max < 0.7 * progress.record_g) & ~vanished
+    shrinkage = abs(point.f / progress.record_f)
     return progress.replace(
         size=jnp.maximum(progress.size, point.x_max),
         record_f=jnp.where(lower, point.f, progress.record_f),
         record_g=jnp.where(lower | flatter, point.g_max, progress.record_g),
-        # Noise that was measured higher up says nothing about here.
-        scatter=jnp.where(
-            point.f < progress.record_f - 100 * progress.scatter, 0, progress.scatter
-        ),
-        idle=jnp.where(lower | flatter, 0, progress.idle + 1),
-        hemmed=jnp.where(progress.finite_streak <= 2, progress.hemmed + 1, 0),
+        # Noise may shrink with f. If it has not, it will be measured again.
+        scatter=progress.scatter * jnp.where(lower & (shrinkage < 1), shrinkage, 1),
+        idle=jnp.where(lower | flatter, 0, progress.idle + iterated.astype(jnp.int32)),
+        hemmed=jnp.where((progress.finite_streak <= 2), progress.hemmed + 1, 0),
         fruitless=jnp.where(lower | flatter, 0, progress.fruitless),
     )
+
+
+def note_restart(progress: Progress) -> Progress:
+    return progress.replace(
+        restarts=progress.restarts + 1,
+        fruitless=progress.fruitless + 1,
+        idle=jnp.int32(0),
+        hemmed=jnp.int32(0),
+    )
+
+
+def magnitude(state: State) -> jax.Array:
+    """How large the terms may be of which f is the sum."""
+    return jnp.maximum(abs(state.progress.first_f), abs(state.current.f))
 
 
 def is_idling(state: State) -> jax.Array:
     """Whether the run has long gained nothing, or only crawled along the edge of the domain."""
     patience = PATIENCE + jax.lax.div(state.nit, jnp.int32(PATIENCE_SHARE))
-    return (state.progress.idle > patience) | (state.progress.hemmed > 2 * PATIENCE)
+    return (state.progress.idle > patience) | (state.progress.hemmed > PATIENCE)
 
 
 def note_start(state: State) -> Progress:
@@ -117,4 +139,5 @@ def is_negligible(state: State, step: Vector, slope: jax.Array) -> jax.Array:
     """
     eps = state.layout.eps
     relative = vectors.max_norm(relative_step(state, step))
-    return (relative <= eps**0.85) | ((relative <= eps**0.7) & (-slope <= state.noise))
+    lost = -slope <= state.progress.rounding * abs(state.current.f)
+    return (relative <= eps**0.85) | ((relative <= eps**0.7) & lost)

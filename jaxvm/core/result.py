@@ -5,10 +5,12 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxvm.core import asymptote
 from jaxvm.core.pytrees import PyTree, Record, is_traced
 from jaxvm.core.state import State
 from jaxvm.core.status import Status
 
+MOST_NAMES = 10
 ONLY_THE_GRADIENT = (
     "The objective is finite at the start, and only its derivative is NaN or infinite, first for "
     "{name}. Start elsewhere, and look for an overflow, a custom derivative, or a root at zero."
@@ -80,7 +82,9 @@ class Result(Record):
                 "and read it outside, or use status."
             )
         index = -1 if self.bad_index is None else np.asarray(self.bad_index)
-        texts = np.frompyfunc(self._describe, 3, 1)(np.asarray(self.status), index, self._lost())
+        texts = np.frompyfunc(self._describe, 4, 1)(
+            np.asarray(self.status), index, self._lost(), self._running_away()
+        )
         return texts if isinstance(texts, str) else texts.tolist()
 
     def _lost(self) -> np.ndarray:
@@ -93,10 +97,25 @@ class Result(Record):
                 names[lane] = _first_nonfinite(jac)
         return names
 
-    def _describe(self, status: int, index: int, lost: str | None) -> str:
+    def _running_away(self) -> np.ndarray:
+        """Where there is no finite minimum, the variables that run away; else None."""
+        names = np.full(np.shape(self.status), None, object)
+        if self.state is None:
+            return names
+        for lane in map(tuple, np.argwhere(np.asarray(self.status) == Status.NO_FINITE_MINIMUM)):
+            state = jax.tree.map(lambda leaf, lane=lane: leaf[lane], self.state)
+            found = np.flatnonzero(asymptote.runaways(state)).tolist()
+            listed = ", ".join(f"x{state.layout.locate(index)}" for index in found[:MOST_NAMES])
+            more = len(found) - MOST_NAMES
+            names[lane] = f"{listed} and {more} more" if more > 0 else listed
+        return names
+
+    def _describe(self, status: int, index: int, lost: str | None, away: str | None) -> str:
         if lost is not None:
             return ONLY_THE_GRADIENT.format(name=f"x{lost}")
         message = Status(status).message
+        if away:
+            return f"{message} Running away: {away}."
         if index < 0 or self.state is None:
             return message
         return f"{message} The first is element {index}, for x{self.state.layout.locate(index)}."

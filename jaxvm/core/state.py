@@ -12,7 +12,17 @@ from jaxvm.core.status import Status, has
 from jaxvm.core.vectors import Vector
 
 # What the next evaluation is for.
-STARTING, SEARCHING, PROBING = range(3)
+STARTING, SEARCHING, PROBING, RESUMING, DOUBLING, APPROACHING = range(6)
+# Added to the phase while the evaluation is of a mirror image; see `jaxvm.core.mirror`.
+MIRRORED = 8
+
+
+def first_phase(*cases: tuple[jax.Array, int], otherwise: int | jax.Array) -> jax.Array:
+    """The phase of the first case whose condition holds."""
+    phase = jnp.asarray(otherwise, jnp.int32)
+    for condition, value in reversed(cases):
+        phase = jnp.where(condition, value, phase)
+    return phase
 
 
 class Point(Record):
@@ -49,12 +59,12 @@ class Progress(Record):
 
 
 class Probe(Record):
-    """What the probes around a resting point have found; see `jaxvm.core.probe`."""
+    """What the probes around a resting point have found; see `jaxvm.core.verdict`."""
 
     rung: jax.Array
     settled: jax.Array  # the method came to rest by itself, and was not stuck
-    cornered: jax.Array  # it was stuck among values that are not finite
-    lowest_f: jax.Array  # the lowest value known when it did
+    cornered: jax.Array  # a wall stopped it, and is being passed; see `jaxvm.core.mirror`
+    lowest_f: jax.Array  # f is known to go as low as this
     balanced: jax.Array  # on the first rung, every component of the gradient was small
     level: jax.Array  # on some rung, the gradient was that of a smooth minimum
     turned: jax.Array  # on some early rung, the slope changed sign

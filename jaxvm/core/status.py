@@ -23,7 +23,6 @@ class Status(enum.IntEnum):
     NOT_SMOOTH = 16
     NO_PROGRESS = 17
     NO_FINITE_MINIMUM = 18
-    SADDLE = 19
 
     # VA35's failures of the line search: 20 plus its own number for the cause.
     SEARCH_UPHILL = 20
@@ -115,10 +114,6 @@ _MESSAGES = {
     Status.NO_FINITE_MINIMUM: (
         "The objective levels off with no finite minimum: it falls ever less as x runs away. Add "
         "a penalty or bounds, or remove a parameter. In a classifier, the classes are separable."
-    ),
-    Status.SADDLE: (
-        "Stopped at a saddle: the gradient vanishes, but the objective curves downward in some "
-        "direction. Start elsewhere, with different values for parameters that play the same part."
     ),
     Status.SEARCH_UPHILL: "The line search failed: its direction is not downhill. " + _CHECK,
     Status.SEARCH_BRACKET_TOO_NARROW: (

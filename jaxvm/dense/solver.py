@@ -197,6 +197,9 @@ class DenseSolver(Solver):
         metric = state.method.metric.restarted(jnp.sqrt(diagonal), state.current.x)
         return self._started(state, metric.replace(guessed=jnp.bool(False)))
 
+    def _carry_on(self, state: State) -> Iteration:
+        return self._started(state, state.method.metric)
+
     def _started(self, state: State, metric: Metric) -> Iteration:
         heading, headway = state.method.heading, fresh_headway(state.current.x)
         return Iteration(metric, heading, self._fresh_search(heading), jnp.bool(True), headway)

@@ -91,7 +91,9 @@ def run_watched(
         if recorder is not None:
             recorder = when(
                 iterated | (state.nfev == 1),
-                lambda recorder: recorder.add(_row(solver, state, state.current, length, with_x)),
+                lambda recorder: recorder.add(
+                    _row(solver, state, machine.iterate(state), length, with_x)
+                ),
                 recorder,
             )
         return _Run(state, length, shown, recorder)
@@ -127,7 +129,7 @@ def _row(solver: Solver, state: State, point: Point, length: jax.Array, with_x: 
 
 def _event(watchers: Watchers, solver: Solver, run: _Run, due: jax.Array, *, last: bool) -> Event:
     state = run.state
-    point = machine.answer(state) if last else state.current
+    point = machine.answer(state) if last else machine.iterate(state)
     counts = jnp.stack([state.nit, state.nfev]).astype(jnp.float32)
     limits = jnp.stack([jnp.asarray(n, jnp.float32) for n in (solver.max_iter, solver.max_evals)])
     return Event(

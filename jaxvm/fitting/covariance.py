@@ -49,11 +49,7 @@ class Curvature(Record):
         return self.flaw != Flaw.NONE.value
 
     def covariance(self, errordef: jax.Array) -> jax.Array:
-        """An undetermined parameter has infinite variance, and no covariance with the others."""
-        matrix = errordef * matmul(self.root, self.root.T)
-        unknown = self.undetermined | self.undetermined[:, None]
-        matrix = jnp.where(unknown, jnp.nan, matrix)
-        matrix = jnp.where(jnp.diag(self.undetermined), jnp.inf, matrix)
+        matrix = without(errordef * matmul(self.root, self.root.T), self.undetermined)
         meaningless = (self.flaw == Flaw.NOT_FINITE.value) | (self.flaw == Flaw.INDEFINITE.value)
         return jnp.where(meaningless, jnp.nan, matrix)
 
@@ -62,6 +58,12 @@ class Curvature(Record):
         moving = jnp.any(self.root != 0, axis=1)
         edm = jnp.sum(matmul(jnp.where(moving, gradient, 0), self.root) ** 2) / 4
         return jnp.where(self.flaw == Flaw.NOT_FINITE.value, jnp.nan, edm)
+
+
+def without(covariance: jax.Array, undetermined: jax.Array) -> jax.Array:
+    """An undetermined parameter has infinite variance, and no covariance with the others."""
+    covariance = jnp.where(undetermined | undetermined[:, None], jnp.nan, covariance)
+    return jnp.where(jnp.diag(undetermined), jnp.inf, covariance)
 
 
 class Assessment(Record):

@@ -7,6 +7,7 @@ from typing import Any, Literal
 import jax
 import jax.numpy as jnp
 
+from jaxvm.core import asymptote
 from jaxvm.core.backend import call_as_kernel
 from jaxvm.core.bounds import Bounds, make_box
 from jaxvm.core.checks import Number, check_fixed, check_number
@@ -17,6 +18,7 @@ from jaxvm.core.program import Program
 from jaxvm.core.pytrees import PyTree
 from jaxvm.core.result import Result
 from jaxvm.core.solver import Solver, check_solver
+from jaxvm.core.state import State
 from jaxvm.dense.bfgs import BFGS
 from jaxvm.dense.solver import DenseSolver
 from jaxvm.drivers.implicit.hessian import dense_hessian, rounding
@@ -24,7 +26,7 @@ from jaxvm.drivers.minimize import minimize
 from jaxvm.drivers.monitor import Monitor
 from jaxvm.drivers.objective import trace_for_each_device, trace_objective, with_gradient
 from jaxvm.fitting.assembly import assemble
-from jaxvm.fitting.covariance import Assessment, assess, from_hessian
+from jaxvm.fitting.covariance import Assessment, assess, from_hessian, without
 from jaxvm.fitting.jacobian import Operation, derive
 from jaxvm.fitting.problems import Objective
 from jaxvm.fitting.region import Region
@@ -101,10 +103,10 @@ def fit(
         history=history,
     )
     problem = Objective(region, layout, with_gradient(objective, layout))
-    answer = result.replace(aux=None, history=None)
+    answer = jax.lax.stop_gradient(result.replace(aux=None, history=None))
     if covariance == "metric":
         found = assess_metric(*jax.lax.stop_gradient((problem, answer, errordef)))
-        return assemble(result, found, problem, errordef, None, None)
+        return assemble(result, _with_runaways(found, answer.state), problem, errordef, None, None)
     try:
         hessian = derive(dense_hessian, objective, layout.example())
         inputs = hessian, problem, answer.replace(state=None), errordef
@@ -112,8 +114,18 @@ def fit(
     except TypeError as error:
         error.add_note('For errors from the gradient alone, pass covariance="metric" to fit.')
         raise
+    found = _with_runaways(found, answer.state)
     form = functools.partial(_hessian_form, layout)
     return assemble(result, found, problem, errordef, None, (form, objective))
+
+
+@jax.jit
+def _with_runaways(found: Assessment, state: State) -> Assessment:
+    """A parameter on its way to infinity has no finite error."""
+    runaways = asymptote.runaways(state)
+    curvature = found.curvature.replace(undetermined=found.curvature.undetermined | runaways)
+    covariance = without(found.covariance, runaways)
+    return found.replace(curvature=curvature, covariance=covariance, runaways=runaways)
 
 
 def _configure(solver: Solver | None, **settings: Any) -> Solver:

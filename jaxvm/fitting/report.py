@@ -54,6 +54,10 @@ _FLAWS = {
     ),
 }
 
+_FAILURES = {
+    Status.NO_FINITE_MINIMUM: Status.NO_FINITE_MINIMUM.message + " Running away: {names}.",
+}
+
 # A curve fit has no tolerance and no state to resume from, and its user wrote a model.
 _CURVE_FLAWS = _FLAWS | {
     Flaw.FAR: (
@@ -109,7 +113,8 @@ class Summary:
         if row in self.lost:
             return [self.lost[row]]
         status, flaw = Status(int(self.status[row])), Flaw(int(self.flaw[row]))
-        failures, flaws = ({}, _FLAWS) if self.dof is None else (_CURVE_FAILURES, _CURVE_FLAWS)
+        general = self.dof is None
+        failures, flaws = (_FAILURES, _FLAWS) if general else (_CURVE_FAILURES, _CURVE_FLAWS)
         reasons = []
         if not self.success[row]:
             text = failures.get(status, status.message)

@@ -100,4 +100,5 @@ def learn(state: State, method: Iteration, point: Point, scaling: str) -> Iterat
         alpha = memory.reweighted(method.alpha, column, sg)
         return method.replace(memory=memory.add(s, y, sy, column), alpha=alpha, h0=h0)
 
-    return when(curvature.usable, store, method.replace(alpha=alpha))
+    # Steps from a minimum that a probe has confirmed are rounding, and would push out true pairs.
+    return when(curvature.usable & ~state.probe.level, store, method.replace(alpha=alpha))

@@ -28,7 +28,7 @@ class LBFGS(Solver):
     """Limited-memory BFGS, for any number of variables.
 
     Args:
-        memory: How many correction pairs to keep. Storage is about 2 · memory + 8 vectors.
+        memory: How many correction pairs to keep. Storage is about 2 · memory + 9 vectors.
         gtol: Stop at max|g| ≤ gtol. `None` goes on until more steps would change neither x nor f,
             whatever their scale, and then confirms the minimum by a probe.
         curvature: The line search ends when the slope is this fraction of its first value. Use
@@ -188,10 +188,15 @@ class LBFGS(Solver):
         return method
 
     def _rescale(self, state: State, diagonal: Vector) -> Iteration:
-        # The pairs are still true, unless they have just led a search astray.
-        method = state.method.forgetting(~state.probe.settled)
+        # The pairs are still true, unless they led a search astray where there was a way down.
+        evidence = state.probe
+        method = state.method.forgetting(~evidence.settled & (evidence.ratio > 1))
         h0 = diagonal if self._scaling == "diagonal" else method.h0
         return method.replace(h0=h0, needs_direction=jnp.bool(True))
+
+    def _carry_on(self, state: State) -> Iteration:
+        alpha = state.method.memory.weights(state.free_gradient())
+        return self._moved_on(state.method.replace(alpha=alpha))
 
     def _moved_on(self, method: Iteration, moved: jax.Array | bool = True) -> Iteration:
         return method.replace(

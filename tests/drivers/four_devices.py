@@ -63,7 +63,7 @@ def test_a_sharded_solve_stays_sharded_and_gathers_nothing(mesh):
         assert {kind for kind, _ in exchanges} == {"all-reduce"}
         assert max(size for _, size in exchanges) <= 4 * memory + 12
         counts.append(len(exchanges))
-    assert len(set(counts)) == 1 and counts[0] <= 14  # in the whole program, not one iteration
+    assert len(set(counts)) == 1 and counts[0] <= 21  # in the whole program, not one iteration
 
     result = compiled(x0, place(centre), solver)
     assert result.success

@@ -46,7 +46,7 @@ def test_a_large_solve_is_accurate_in_float32():
     np.testing.assert_allclose(result.x, centre, atol=1e-5)
 
 
-@pytest.mark.parametrize(("keep", "vectors"), [(lambda r: r.x, 28), (lambda r: r, 32)])
+@pytest.mark.parametrize(("keep", "vectors"), [(lambda r: r.x, 29), (lambda r: r, 32)])
 def test_the_history_is_held_once(keep, vectors):
     x = jax.ShapeDtypeStruct((10**6,), np.float64)
     solve = jax.jit(lambda x0, w: keep(jaxvm.minimize(lambda x: jnp.sum(w * x**2), x0)))
