@@ -149,7 +149,7 @@ def answer(state: State) -> Point:
 
 def iterate(state: State) -> Point:
     """The point to report on the way. One beyond a wall is no point of the user's objective."""
-    return select(state.probe.cornered, state.best, state.current)
+    return select(state.probe.cornered | _is_starting(state), state.best, state.current)
 
 
 def _converged(solver: Method, state: State) -> jax.Array:

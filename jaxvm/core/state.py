@@ -69,8 +69,8 @@ class Probe(Record):
     level: jax.Array  # on some rung, the gradient was that of a smooth minimum
     turned: jax.Array  # on some early rung, the slope changed sign
     walled: jax.Array  # some rung was not finite
-    ratio: jax.Array  # these two are of the last rung
-    excess: jax.Array
+    ratio: jax.Array  # of the last rung
+    excess: jax.Array  # the largest on any rung
     contradictions: jax.Array  # how many rungs in a row had values at odds with the slopes
 
 

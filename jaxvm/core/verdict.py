@@ -173,7 +173,7 @@ def _noting(state: State, reading: Reading) -> Probe:
         turned=old.turned | ((ratio <= 1) & (slope > 0) & (old.rung < RUNGS - 2)),
         walled=old.walled | ~reading.finite,
         ratio=ratio,
-        excess=reading.excess,
+        excess=jnp.maximum(old.excess, reading.excess),
         contradictions=_contradictions(state, reading),
     )
 
@@ -198,9 +198,11 @@ def _noise_seen(state: State, reading: Reading) -> jax.Array:
 def _diagnose(state: State) -> jax.Array:
     """The likeliest reason why a whole ladder found no minimum."""
     evidence = state.probe
+    # If f is a small sum of large terms, it is their rounding that the values show.
+    inexplicable = evidence.excess > state.progress.rounding * progress.magnitude(state)
     return first_status(
         (state.progress.saw_minus_infinity, Status.UNBOUNDED),
-        (evidence.contradictions >= SUSPICION, Status.GRADIENT_MISMATCH),
+        ((evidence.contradictions >= SUSPICION) & inexplicable, Status.GRADIENT_MISMATCH),
         (evidence.turned, Status.NOT_SMOOTH),
         (evidence.walled, Status.NONFINITE_NEARBY),
         (True, Status.NO_PROGRESS),
