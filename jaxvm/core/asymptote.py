@@ -28,6 +28,8 @@ NEAR_ZERO = 0.1
 STOPS, STRIDE = 12, 0.75
 # A slope that fades falls by this factor. Toward a parabola's minimum beyond 2x it at most halves.
 FADING = 4
+# Variables that seemed to have no effect cannot gain more than this share of f's magnitude.
+CREDIBLE_GAIN = 1 / 8
 # Variables that object to doubling are left behind, and the rest tried again: so often in all.
 DOUBLINGS = 3
 
@@ -60,7 +62,9 @@ def follow(state: State, point: Point, tangent: Projection) -> State:
     size = progress.magnitude(state)
     higher = ~(point.f <= here.f + state.noise + state.progress.rounding * size)
 
-    flat = doubling & ~higher & (slope <= 0)
+    # Cancellation can leave a trace of slope with either sign, which the values then deny.
+    trace = (slope <= state.layout.eps * size) & (point.f <= here.f + state.noise)
+    flat = doubling & ~higher & ((slope <= 0) | trace)
     retrying = doubling & ~flat & (count + 1 < DOUBLINGS) & (any_willing > 0) & (slope > 0)
     faded = (-slope > FADING * state.probe.excess) & (-slope <= state.layout.eps**0.5 * size)
     levels_off = ~doubling & (count > 0) & faded
@@ -69,7 +73,7 @@ def follow(state: State, point: Point, tangent: Projection) -> State:
 
     count = jnp.where(flat, 0, count + 1)
     step = vectors.where(approaching, ray * (_share(state, count) - 1), 0)
-    far_slope = jnp.where(flat, jnp.maximum(-slope, abs(own_slope)), state.probe.excess)
+    far_slope = jnp.where(flat, jnp.maximum(abs(slope), abs(own_slope)), state.probe.excess)
     return state.replace(
         trial=here.x
         + vectors.where(levels_off, ray, vectors.where(retrying, tangent(willing), step)),
@@ -81,6 +85,13 @@ def follow(state: State, point: Point, tangent: Projection) -> State:
         ),
         status=first_status((levels_off, Status.NO_FINITE_MINIMUM)),
     )
+
+
+def is_credible(state: State, point: Point) -> jax.Array:
+    """False if f is much lower on the ray. That far out, it may have lost all of its digits."""
+    on_ray = (state.phase == DOUBLING) | (state.phase == APPROACHING)
+    gain = state.current.f - point.f
+    return ~(on_ray & (gain > CREDIBLE_GAIN * progress.magnitude(state)))
 
 
 def at_horizon(state: State) -> State:

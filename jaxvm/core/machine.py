@@ -74,6 +74,7 @@ def advance(solver: Method, state: State, x: Vector, f: jax.Array, g: Vector) ->
         state, point, real = mirror.receive(solver, state, point)
         # What was asked for is then still not finite.
         told = point.replace(f=jnp.where(mirrored & real, jnp.nan, point.f))
+        real &= asymptote.is_credible(state, point)
     noted = progress.note_value(state.progress, told)
     state = state.replace(progress=select(state.phase < MIRRORED, noted, state.progress))
 

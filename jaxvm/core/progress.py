@@ -113,6 +113,15 @@ def is_running_away(state: State) -> jax.Array:
     return state.progress.size > state.progress.horizon
 
 
+def is_adrift(state: State, grain: jax.Array) -> jax.Array:
+    """Whether only rounding stopped x on its way to the horizon, down an ever narrower valley.
+
+    It has then grown by half its digits, and rounding it changes f by more than the whole run did.
+    """
+    grown = state.current.x_max > state.progress.horizon * state.layout.eps**2
+    return grown & (grain > magnitude(state))
+
+
 def size_floor(state: State) -> Vector:
     """The size ascribed to a variable that is nearly zero.
 

@@ -113,7 +113,8 @@ _MESSAGES = {
     ),
     Status.NO_FINITE_MINIMUM: (
         "The objective levels off with no finite minimum: it falls ever less as x runs away. Add "
-        "a penalty or bounds, or remove a parameter. In a classifier, the classes are separable."
+        "a penalty or bounds, or remove a parameter. A classifier does this if some of its data "
+        "are separable."
     ),
     Status.SEARCH_UPHILL: "The line search failed: its direction is not downhill. " + _CHECK,
     Status.SEARCH_BRACKET_TOO_NARROW: (

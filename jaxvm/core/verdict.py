@@ -110,6 +110,7 @@ def weigh(solver: Method, state: State, point: Point) -> State:
     )
     step = vectors.where(doubling, ray, 0)
     step = vectors.where(then.climbing, probe.next_step(before, reading, then.surveying), step)
+    grain = probe.grain(state, reading)
     resuming = explained | (then.rescaling & then.moving)
     to_best = then.restarting & (state.best.f < here.f)
     return state.replace(
@@ -124,6 +125,7 @@ def weigh(solver: Method, state: State, point: Point) -> State:
         ),
         progress=select(then.restarting, progress.note_restart(state.progress), state.progress),
         status=first_status(
+            (then.success & progress.is_adrift(state, grain), Status.UNBOUNDED),
             (then.success & evidence.settled & (not solver._has_tolerance), Status.CONVERGED),
             (then.success, Status.ROUNDING_LIMIT),
             (then.failure, _diagnose(state)),
@@ -199,7 +201,8 @@ def _diagnose(state: State) -> jax.Array:
     """The likeliest reason why a whole ladder found no minimum."""
     evidence = state.probe
     # If f is a small sum of large terms, it is their rounding that the values show.
-    inexplicable = evidence.excess > state.progress.rounding * progress.magnitude(state)
+    rounding = state.progress.rounding * progress.magnitude(state)
+    inexplicable = evidence.excess > jnp.maximum(rounding, state.progress.scatter)
     return first_status(
         (state.progress.saw_minus_infinity, Status.UNBOUNDED),
         ((evidence.contradictions >= SUSPICION) & inexplicable, Status.GRADIENT_MISMATCH),

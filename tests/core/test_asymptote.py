@@ -84,6 +84,38 @@ def test_a_minimum_that_is_attained_is_a_success(solver, dtype, loss):
     assert drive(solver, on(loss, separable, dtype), np.zeros(3, dtype))[0].success
 
 
+def test_separable_softmax_regression(dtype):
+    # Its gradient far out is all cancellation, and may point either way.
+    rng = np.random.default_rng(0)
+    features = rng.normal(size=(90, 10)).astype(dtype)
+    labels = np.eye(3, dtype=dtype)[(features @ rng.normal(size=(10, 3))).argmax(1)]
+    result = jaxvm.minimize(
+        lambda w: -jnp.sum(labels * jax.nn.log_softmax(features @ w)), np.zeros((10, 3), dtype)
+    )
+    assert result.message.endswith("x[3, 0] and 20 more.")
+
+
+def test_values_that_lose_their_digits_far_out_are_not_kept():
+    counts = np.random.default_rng(7).binomial(8, 0.45, 100).astype(np.float32)
+
+    def negative_binomial(x):
+        mean, size, log_gamma = jnp.exp(x[0]), jnp.exp(x[1]), jax.scipy.special.gammaln
+        terms = size * jnp.log(size / (size + mean)) + counts * jnp.log(mean / (size + mean))
+        return -jnp.sum(log_gamma(counts + size) - log_gamma(size) + terms)
+
+    result = drive(jaxvm.LBFGS(), negative_binomial, np.zeros(2, np.float32))[0]
+    poisson = np.sum(counts.mean() - counts * np.log(counts.mean()))
+    assert abs(result.fun - poisson) < 1 and status_of(result) != Status.GRADIENT_MISMATCH
+
+
+def test_a_valley_that_falls_for_ever_is_no_success():
+    def valley(x):
+        sums = jnp.cumsum(x)
+        return jnp.sum(sums[:-2]) + sums[-2] ** 4 + sums[-1] ** 10
+
+    assert not drive(jaxvm.LBFGS(), valley, np.full(1000, 10.0))[0].success
+
+
 def test_a_bound_gives_the_tail_a_minimum(dtype):
     result = drive(jaxvm.LBFGS(), TAILS["exponential"], np.ones(3, dtype), bounds=(None, 500))[0]
     assert result.success
