@@ -9,6 +9,7 @@ import pytest
 
 import jaxvm
 from jaxvm import Status
+from jaxvm.core.state import DOUBLING
 from tests.problems import SOLVERS, drive, status_of
 
 EACH_SOLVER = pytest.mark.parametrize("solver", SOLVERS, ids=lambda solver: type(solver).__name__)
@@ -95,17 +96,15 @@ def test_separable_softmax_regression(dtype):
     assert result.message.endswith("x[3, 0] and 20 more.")
 
 
-def test_values_that_lose_their_digits_far_out_are_not_kept():
-    counts = np.random.default_rng(7).binomial(8, 0.45, 100).astype(np.float32)
-
-    def negative_binomial(x):
-        mean, size, log_gamma = jnp.exp(x[0]), jnp.exp(x[1]), jax.scipy.special.gammaln
-        terms = size * jnp.log(size / (size + mean)) + counts * jnp.log(mean / (size + mean))
-        return -jnp.sum(log_gamma(counts + size) - log_gamma(size) + terms)
-
-    result = drive(jaxvm.LBFGS(), negative_binomial, np.zeros(2, np.float32))[0]
-    poisson = np.sum(counts.mean() - counts * np.log(counts.mean()))
-    assert abs(result.fun - poisson) < 1 and status_of(result) != Status.GRADIENT_MISMATCH
+def test_values_that_lose_their_digits_far_out_are_not_kept(dtype):
+    solver, evaluate = jaxvm.LBFGS(), jax.jit(jax.value_and_grad(TAILS["exponential"]))
+    state, spoiled = solver.init(np.ones(3, dtype)), 0
+    while not state.done:
+        value, grad = evaluate(solver.ask(state))
+        if state.phase == DOUBLING:
+            value, grad, spoiled = value - 1000, grad + 1, spoiled + 1
+        state = solver.tell(state, value, grad)
+    assert spoiled and 0 <= solver.result(state).fun < 1e-10
 
 
 def test_a_valley_that_falls_for_ever_is_no_success():
