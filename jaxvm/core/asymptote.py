@@ -20,7 +20,7 @@ from jaxvm.core.vectors import Vector
 # Where exp(−z) is lost in rounding, its curvature times z² is still below ε to this power.
 LOOSENESS = 0.4
 # All of x together may seem so much tighter: rounding in the gradient passes for curvature.
-JOINT_SLACK = 128
+JOINT_SLACK = 512
 # A variable this small, beside 1 and the largest seen, has not run away.
 NEAR_ZERO = 0.1
 # After zero the approach has so many stops, each at this share of the next. An exponential that is
