@@ -34,8 +34,8 @@ def steer(state: State, stuck: jax.Array) -> State:
     entering, hopeless = trapped & ~passing & ~spent, trapped & ~passing & spent
     leaving = passing & (trapped | (state.done & (state.status < Status.BAD_DIAGONAL.value)))
 
-    entered = progress.note_restart(record).replace(
-        restarts=record.restarts + TOLL, fruitless=record.fruitless
+    entered = record.replace(
+        restarts=record.restarts + TOLL, idle=jnp.int32(0), hemmed=jnp.int32(0)
     )
     # Nothing that was noted beyond the wall holds on this side.
     left = progress.fresh_progress(state.layout.dtype).replace(

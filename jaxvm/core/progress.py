@@ -73,7 +73,7 @@ def note_move(state: State, iterated: jax.Array) -> Progress:
         # Noise may shrink with f. If it has not, it will be measured again.
         scatter=progress.scatter * jnp.where(lower & (shrinkage < 1), shrinkage, 1),
         idle=jnp.where(lower | flatter, 0, progress.idle + iterated.astype(jnp.int32)),
-        hemmed=jnp.where((progress.finite_streak <= 2), progress.hemmed + 1, 0),
+        hemmed=jnp.where(progress.finite_streak <= 2, progress.hemmed + 1, 0),
         fruitless=jnp.where(lower | flatter, 0, progress.fruitless),
     )
 

@@ -61,7 +61,6 @@ maximum = _forward(jnp.maximum)
 minimum = _forward(jnp.minimum)
 isfinite = _forward(jnp.isfinite)
 sqrt = _forward(jnp.sqrt)
-power = _forward(jnp.power)
 full_like = _forward(jnp.full_like)
 
 

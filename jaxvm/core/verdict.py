@@ -92,7 +92,9 @@ def weigh(solver: Method, state: State, point: Point) -> State:
 
     on_ladder = (rung != NOISE_RUNG) & ~doubling
     evidence = select(on_ladder, _noting(state, reading), state.probe)
-    then = jax.tree.map(lambda flag: flag & on_ladder, _decide(solver, state, reading, evidence))
+    grain = probe.grain(state, reading)
+    then = _decide(solver, state, reading, evidence, grain)
+    then = jax.tree.map(lambda flag: flag & on_ladder, then)
     before = state
     evidence = evidence.replace(
         rung=jnp.where(then.restarting, 0, jnp.maximum(evidence.rung, 0)),
@@ -110,7 +112,6 @@ def weigh(solver: Method, state: State, point: Point) -> State:
     )
     step = vectors.where(doubling, ray, 0)
     step = vectors.where(then.climbing, probe.next_step(before, reading, then.surveying), step)
-    grain = probe.grain(state, reading)
     resuming = explained | (then.rescaling & then.moving)
     to_best = then.restarting & (state.best.f < here.f)
     return state.replace(
@@ -133,10 +134,12 @@ def weigh(solver: Method, state: State, point: Point) -> State:
     )
 
 
-def _decide(solver: Method, state: State, reading: Reading, evidence: Probe) -> Decision:
+def _decide(
+    solver: Method, state: State, reading: Reading, evidence: Probe, grain: jax.Array
+) -> Decision:
     chance, top = state.progress.fruitless, evidence.rung == RUNGS
     # Where f tends to zero, two roundings of it can differ in every digit.
-    beaten = evidence.lowest_f < state.current.f - probe.grain(state, reading)
+    beaten = evidence.lowest_f < state.current.f - grain
     moving = beaten & (state.best.f < state.current.f)
     gaining = moving & (state.best.f < state.progress.record_f - state.noise)
     last = ((chance >= 2) & ~gaining) | (state.progress.restarts >= progress.MAX_RESTARTS)
