@@ -106,6 +106,36 @@ def test_released_states_open_and_resume(name):
         np.testing.assert_allclose([*result.x["x"], result.x["z"]], [0.5, 0.25, 2], atol=1e-4)
 
 
+def on_a_circle(p):
+    return p["x"] @ p["x"] - 2
+
+
+def below_a_half(p):
+    return 0.5 - p["x"][0]
+
+
+GENERAL = {"equalities": on_a_circle, "inequalities": below_a_half}
+CONSTRAINED = {"SQP": jaxvm.SQP, "augmented-LBFGS": jaxvm.LBFGS, "augmented-BFGS": jaxvm.BFGS}
+
+
+@pytest.mark.exhaustive(after=2)
+@pytest.mark.parametrize("name", CONSTRAINED)
+def test_released_constrained_states_open_and_resume(name):
+    """They are five evaluations into their solves."""
+
+    def solve(state=None, **limit):
+        solver = CONSTRAINED[name](**limit)
+        return jaxvm.minimize(saved_objective, START, solver=solver, state=state, **GENERAL)
+
+    paths, straight = sorted(DATA.glob(f"states/*/{name}.npz")), solve()
+    assert paths and straight.success
+    for path in paths:
+        state = jaxvm.load_state(path, like=straight.state)
+        assert state.nfev == 5 and state.status == jaxvm.Status.MAX_EVALS
+        result = solve(state)
+        assert result.success and result.fun == pytest.approx(straight.fun, rel=1e-6)
+
+
 ADAPTERS = {"lbfgs": jaxvm.optax.lbfgs(), "from_solver": jaxvm.optax.from_solver(jaxvm.LBFGS())}
 
 
