@@ -131,6 +131,75 @@ def test_an_entropy_leads_down_from_zero():
     assert slope[0] < -30 and slope[1] == 3
 
 
+def entropy(v):
+    return jnp.where(v > 0, v * jnp.log(v), 0)
+
+
+def angle(v):
+    """|v|, which rounding flattens near zero."""
+    return jnp.arccos(jnp.cos(v))
+
+
+def kink(v):
+    return jnp.sqrt(v**2)
+
+
+# Each has a start where JAX's derivative is NaN, and the distance from there to a minimum.
+WAYS_DOWN = [
+    (lambda v: entropy(v - 1), 1, 1 / np.e),
+    (lambda v: entropy(-v), 0, 1 / np.e),
+    (lambda v: entropy(v + 3) + 100 * kink(jnp.minimum(v + 3, 0)), -3, 1 / np.e),
+    (lambda v: (angle(v) - 1) ** 2, 0, 1),
+    (lambda v: (angle(jnp.minimum(v, 0)) - 1) ** 2, 0, 1),
+    (lambda v: v**2 - angle(v), 0, 0.5),
+    (lambda v: v**2 - kink(v + 1e3 - 1e3), 0, 0.5),
+    (lambda v: (jnp.sqrt(jnp.maximum(v - 2, 0)) - 1) ** 2, 2, 1),
+    (lambda v: (angle(v / 30) - 1) ** 2, 0, 30),
+    (lambda v: (kink(1e9 * v) - 1) ** 2, 0, 1e-9),
+]
+
+
+def test_the_gradient_shows_a_way_down_on_either_side(dtype):
+    def fun(x):
+        terms = sum(way[0](v) for way, v in zip(WAYS_DOWN, x["odd"], strict=True))
+        return terms + jnp.sum((x["plain"] - 1) ** 2) + kink(x["settled"]) ** 2
+
+    starts = dtype([start for _, start, _ in WAYS_DOWN])
+    x = {"odd": starts, "plain": np.zeros(1200, dtype), "settled": dtype(0)}
+    x["plain"][1:] = 1
+    layout = Layout.of(x, flat=False)
+    gradient = with_gradient(trace_objective(fun, layout, (), False), layout)(x)[1]
+    assert gradient["settled"] == 0 and np.array_equal(gradient["plain"], 2 * (x["plain"] - 1))
+    for (term, start, distance), slope in zip(WAYS_DOWN, gradient["odd"], strict=True):
+        assert abs(slope) * distance > 0.4
+        assert term(dtype(start - np.sign(slope) * distance / 2)) < term(dtype(start))
+
+
+@pytest.mark.exhaustive(after=1)
+@pytest.mark.parametrize("compiled", [False, True])
+def test_a_solve_takes_the_way_down(compiled, dtype):
+    def solve(x0):
+        def fun(x):
+            return entropy(x[0] - 1) + (angle(x[1]) - 1) ** 2 + (x[2] - 2) ** 2
+
+        return jaxvm.minimize(fun, x0, batching="vectorized")
+
+    starts = dtype([[1, 1, 2], [1 + 1 / np.e, 0, 2], [1, 0, 1]])
+    results = [jax.jit(jax.vmap(solve))(starts)] if compiled else map(solve, starts)
+    for found in results:
+        assert np.all(found.success)
+        np.testing.assert_allclose(abs(found.x) - dtype([1 + 1 / np.e, 1, 2]), 0, atol=2e-3)
+
+
+def test_the_slopes_of_residuals_that_rounding_flattens(dtype):
+    def residuals(p):
+        return jnp.stack([angle(p[0]), kink(p[1] + 1e3 - 1e3) * 2, kink(p[2]) ** 2])
+
+    p = np.zeros(3, dtype)
+    slopes = value_and_slopes(trace(residuals, p), p)[1]
+    np.testing.assert_allclose(abs(slopes), np.diag([1, 2, 0]), rtol=1e-2, atol=1e-5)
+
+
 def pairwise(x):
     return norm(x[:, None] - x, axis=-1)
 

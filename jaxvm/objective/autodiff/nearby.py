@@ -2,31 +2,40 @@
 
 A strong zero gives the exact derivative wherever the singularity stays as x moves: a dose of zero,
 an overflow. A singularity at x itself, such as a norm at zero, is gone a few roundings away. So the
-derivative is taken at x and on both sides, and the median is used. That is a subgradient at a kink,
-and the one-sided derivative at the edge of the domain. What is still missing then, as after
-∞ − ∞, comes from differences of the values.
+derivative is read at x and on both sides, and three rules give each entry:
+
+1. It is the median of the three: a subgradient at a kink, and one-sided at the edge of the domain.
+2. If the sides have no slope, as after ∞ − ∞, or rounding may hide one, the variable is moved alone
+   by steps of several lengths until the value falls. The quotients of differences are then its sides' slopes.
+3. A side's slope replaces the median if it leads down more than twice as steeply. It also replaces
+   a zero if it does not fade towards x, since a cone may lead down in a direction not tried.
+
+One loop takes all the readings into one array, so that the function is compiled only once more.
 """
 
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxvm.objective.autodiff.quotients import with_quotients
-from jaxvm.objective.autodiff.strong_zero import strongly
-from jaxvm.staging.control import when
+from jaxvm.objective.autodiff.strong_zero import strong_derivative
+from jaxvm.space.layout import Layout
+from jaxvm.staging.control import repeat, when
 from jaxvm.staging.products import matmul
 from jaxvm.staging.program import Program
-from jaxvm.staging.records import PyTree, is_traced
+from jaxvm.staging.records import PyTree, Record, is_traced, static
+from jaxvm.staging.sharding import varied, varying_axes
 
 # A near point is this many roundings away, so that its derivative is as good as that at x.
 NEAR = 4
-# A far one is beyond the reach of the rounding inside a function, even of one in float32.
-FAR = 4096
+# So many variables may be moved alone. Each takes up to eight evaluations, at every step of a solve.
+DIFFERENCES_LIMIT = 200
 
+# The readings are numbered from −5: at x, near it and far from it, with all lost variables moved.
+# From 0 on, each variable has four steps of its own. Even numbers lie ahead, and odd ones behind.
+_TOGETHER, _ALONE, _END = 5, 8, np.iinfo(np.int32).max
 _GOLDEN = (5**0.5 - 1) / 2
 
 
@@ -37,105 +46,208 @@ def recovered(derivative: Program, x: PyTree, *rest: PyTree, order: int = 1) -> 
     """
     value, slopes = derivative(x, *rest)
     spoiled = ~jnp.isfinite(_total(slopes)) & jnp.isfinite(_total(value))
-    recover = functools.partial(_recover, order, derivative, x, rest, value)
+    recover = functools.partial(_recover if order == 1 else _hessian, derivative, x, rest, value)
     if is_traced((spoiled, derivative, x, rest)):
         return value, when(spoiled, recover, slopes)
     return value, recover(slopes) if spoiled else slopes
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _recover(
-    order: int, derivative: Program, x: PyTree, rest: PyTree, value: jax.Array, slopes: PyTree
-) -> PyTree:
-    def at(roundings: jax.Array) -> PyTree:
-        there, found = strongly(derivative, moved(x, roundings), *rest)
-        return jax.tree.map(lambda v: jnp.where(jnp.isfinite(there), v, jnp.nan), found)
-
-    around = jax.lax.map(at, np.array([0, NEAR, -NEAR, FAR][: 4 if order == 1 else 3], np.float32))
-    estimate = jax.tree.map(_by_parts(_median), slopes, around)
-    if order > 1:
-        return estimate
-    if not jnp.ndim(value):
-        estimate = jax.tree.map(_over_the_ridge, slopes, estimate, around, x)
-    estimate = _off_the_tip(slopes, estimate, around, None if jnp.ndim(value) else x)
-    return with_quotients(lambda x: derivative(x, *rest)[0], x, value, estimate)
-
-
 def moved(x: PyTree, roundings: jax.Array | float) -> PyTree:
     """A point near x. A positive distance leads into (0, 1), where most domains are."""
-    leaves, structure = jax.tree.flatten(x)
-    steps = jax.tree.unflatten(structure, [_step(leaf, k) for k, leaf in enumerate(leaves)])
-    return jax.tree.map(lambda v, step: v + jnp.asarray(roundings, v.dtype) * step, x, steps)
+
+    def move(v: jax.Array, start: jax.Array) -> jax.Array:
+        step = (float(jnp.finfo(v.dtype).eps) * _share(_indices(v, start))).astype(v.dtype)
+        return v + jnp.asarray(roundings, v.dtype) * step * jnp.where(v == 0, 1, -v)
+
+    return jax.tree.map(move, x, _starts(x))
 
 
-def _step(x: jax.Array, number: int) -> jax.Array:
-    """One or two roundings, unlike for each variable, so that points which coincide come apart."""
-    index = jax.lax.iota(np.float32, x.size).reshape(x.shape) + number / 3
-    share = 1 + (index * _GOLDEN - jnp.floor(index * _GOLDEN))
-    return _way(x) * (float(jnp.finfo(x.dtype).eps) * share).astype(x.dtype)
+@jax.jit
+def _hessian(
+    derivative: Program, x: jax.Array, rest: PyTree, _: jax.Array, hessian: jax.Array
+) -> jax.Array:
+    def read(roundings: jax.Array) -> jax.Array:
+        return _reading(*strong_derivative(derivative, moved(x, roundings), *rest))
+
+    around = jax.lax.map(read, np.array([0, NEAR, -NEAR], np.float32))
+    return jnp.where(jnp.isfinite(hessian), hessian, _median(*around))
 
 
-def _way(x: jax.Array) -> jax.Array:
-    return jnp.where(x == 0, 1, -x)
+@jax.jit
+def _recover(
+    derivative: Program, x: PyTree, rest: PyTree, value: jax.Array, slopes: PyTree
+) -> PyTree:
+    layout, is_gradient = Layout.of(x, flat=value.ndim > 0), not value.ndim
+    pack = layout.pack_gradient if is_gradient else _in_reals
+    eps = max(layout.eps, float(jnp.finfo(value.dtype).eps))
+    vector, tree = jax.tree.flatten(layout.pack(x))
+    parts = zip(vector, _starts(vector), jax.tree.leaves(pack(slopes)), strict=True)
+    blocks = [_Block(*part, _in_reals(value), eps, layout.eps) for part in parts]
+
+    def read(carry: Any) -> Any:
+        counts, point, tables = carry
+        # XLA would make a kernel of each expression that it can move out of the loop.
+        (number, spent), own = jax.lax.optimization_barrier((counts, blocks))
+        there, found = strong_derivative(derivative, layout.unpack(tree.unflatten(point)), *rest)
+        pieces = zip(own, tables, point, jax.tree.leaves(pack(found)), strict=True)
+        tables = [block.note(number, _in_reals(there), *piece) for block, *piece in pieces]
+        due = functools.reduce(jnp.minimum, map(_Block.next_due, own, tables, [number] * len(own)))
+        spent += ((number >= 0) & (number & (_ALONE - 1) == 0)).astype(spent.dtype)
+        counts = jnp.stack([jnp.where(spent > DIFFERENCES_LIMIT, _END, due), spent])
+        counts = jax.lax.optimization_barrier(counts)
+        return counts, [block.point(counts[0]) for block in own], tables
+
+    first = np.array([-_TOGETHER, 0], np.int32), vector, [block.blank() for block in blocks]
+    first = varied(first, varying_axes((x, value, slopes)))
+    tables = repeat(lambda carry: carry[0][0] < _END, read, first)[2]
+    found = tree.unflatten(map(_Block.verdict, blocks, tables))
+    if is_gradient:
+        return layout.unpack_gradient(found)
+    return jax.lax.complex(found[..., 0], found[..., 1]) if jnp.iscomplexobj(slopes) else found
+
+
+class _Block(Record):
+    """Some variables, and the rules for their table of slopes.
+
+    Its rows are the slope at x, and then pairs, ahead and behind: near, far, and by differences.
+    An entry is NaN where there is no slope, and infinite until it is read.
+    """
+
+    x: jax.Array
+    start: jax.Array  # the index of the first
+    slopes: jax.Array  # as JAX gave them, with the value's axes last
+    value: jax.Array
+    eps: float = static()  # of the coarser of x and the value
+    x_eps: float = static()
+
+    @property
+    def index(self) -> jax.Array:
+        return _indices(self.x, self.start)
+
+    def blank(self) -> jax.Array:
+        return jnp.broadcast_to(jnp.full_like(self.slopes, jnp.inf), (7, *self.slopes.shape))
+
+    def point(self, number: jax.Array) -> jax.Array:
+        """Where a reading is taken."""
+        # The cube root balances a central difference's truncation against its rounding. Near zero,
+        # x does not show its scale, so both longer steps and a shorter one are tried.
+        eps, root = self.eps, self.eps ** (1 / 3)
+        shares = np.array([0, NEAR * self.x_eps, eps**0.25, root, root, 1 / 32, eps**2])
+        least_sizes = np.array([0, 0, 1, root, 1, 1, 1])
+        stage = (jnp.where(number < 0, number, number & (_ALONE - 1)) + _TOGETHER + 1) >> 1
+        share, least = (
+            jax.lax.select_n(stage, *v.astype(self.x.dtype)) for v in (shares, least_sizes)
+        )
+        size = jnp.maximum(abs(self.x), least)
+        length = share * jnp.where(size == 0, 1, size) * _share(self.index).astype(size.dtype)
+        moves = jnp.where(number < 0, self._any(~jnp.isfinite(self.slopes)), self._is_alone(number))
+        step = jnp.where((self.x > 0) == (number & 1 == 0), -length, length)
+        return jnp.where(moves, self.x + step, self.x)
+
+    def note(
+        self, number: jax.Array, there: jax.Array, table: jax.Array, at: jax.Array, found: jax.Array
+    ) -> jax.Array:
+        """The table with one more reading. A further step counts only if it shows something new."""
+        change = there - self.value
+        change = jnp.where(abs(change) <= 4 * self.eps * abs(self.value), 0, change)
+        step = self._spread(jnp.where(at == self.x, 1, at - self.x))
+        quotient = change.astype(table.dtype) / step.astype(table.dtype)
+        reading = _reading(there, jnp.where(number < 0, found, quotient))
+        old = jnp.where(number & 1 == 0, table[-2], table[-1])
+        new = self._spread(self._is_alone(number)) & (jnp.isinf(old) | (old == 0) | (change < 0))
+        # Without the barrier, XLA would compile all of the above for each row.
+        reading = jax.lax.optimization_barrier(jnp.where((number < 0) | new, reading, old))
+        rows = jax.lax.broadcasted_iota(np.int32, table.shape, 0)
+        return jnp.where(rows == jnp.minimum(number, number & 1) + _TOGETHER, reading, table)
+
+    def next_due(self, table: jax.Array, number: jax.Array) -> jax.Array:
+        """The number of the next reading that these variables need, by the second rule."""
+        here, ahead, behind, *far, by_ahead, by_behind = table
+        near, far = jnp.fmax(abs(ahead), abs(behind)), jnp.fmax(*map(abs, far))
+        # A variable that has no slope far away either plays no part in the value.
+        flat = ~(abs(here) > 0) & (far != 0)
+        flat &= self._spread(~self._any(near > 0)) if self.value.ndim else self._fades(near, far)
+        doubtful = ~jnp.isfinite(self.slopes) & (jnp.isnan(near) | flat)
+        shown = doubtful & (self._falls(by_ahead, 1) | self._falls(by_behind, -1))
+        own = jnp.maximum(_ALONE * self.index, number + 1)
+        due = self._any(doubtful) & ~self._any(shown) & (own < _ALONE * (self.index + 1))
+        unfinished = (number < -1) | (number & 1 == 0)
+        return jnp.min(jnp.where(unfinished, number + 1, jnp.where(due, own, _END)), initial=_END)
+
+    def verdict(self, table: jax.Array) -> jax.Array:
+        """The slopes, by the first rule and the third."""
+        here, *sides = jnp.where(jnp.isinf(table), jnp.nan, table)
+        near, far, quotients = sides[:2], sides[2:4], sides[4:]
+        slopes, far_size = _median(here, *near), jnp.fmax(*map(abs, far))
+        slopes = jnp.where(jnp.isnan(slopes), _median(here, *quotients), slopes)
+        # A quotient across a kink has few digits, so the far slope is used if they agree in sign.
+        confirmed = [jnp.where(a * b > 0, a, b) for a, b in zip(far, quotients, strict=True)]
+        for k, side in enumerate(near + confirmed):
+            falls = self._falls(side, (-1) ** k)
+            taken = (slopes == 0) & (~self._fades(side, far_size) if k < 2 else falls)
+            if not self.value.ndim:
+                taken |= falls & (abs(side) > 2 * abs(slopes))
+            slopes = jnp.where(taken, side, slopes)
+        return jnp.where(jnp.isfinite(self.slopes), self.slopes, slopes)
+
+    def _falls(self, slope: jax.Array, side: int) -> jax.Array:
+        """Whether it leads down on that side. Any change of a residual may do so."""
+        fall = abs(slope) if self.value.ndim else side * jnp.where(self.x > 0, slope, -slope)
+        return (fall > 0) & jnp.isfinite(fall)
+
+    def _fades(self, near: jax.Array, far: jax.Array) -> jax.Array:
+        """A cone keeps its slope up to the tip. A smooth function's shrinks with the distance."""
+        return ~(abs(near) > (NEAR * self.x_eps / self.eps**0.25) ** 0.5 * far)
+
+    def _is_alone(self, number: jax.Array) -> jax.Array:
+        return _ALONE * self.index == number & -_ALONE
+
+    def _spread(self, array: jax.Array) -> jax.Array:
+        return jnp.expand_dims(array, range(self.x.ndim, self.slopes.ndim))
+
+    def _any(self, flags: jax.Array) -> jax.Array:
+        """For each variable, over the entries of the value."""
+        if not self.value.ndim:
+            return flags
+        return _row_sums(flags.reshape(self.x.size, -1).astype(self.x.dtype)) > 0
+
+
+def _reading(value: jax.Array, slopes: jax.Array) -> jax.Array:
+    return jnp.where(jnp.isfinite(value) & jnp.isfinite(slopes), slopes, jnp.nan)
+
+
+def _median(here: jax.Array, ahead: jax.Array, behind: jax.Array) -> jax.Array:
+    """NaN if both sides are: with no neighbour to vouch for it, a strong zero may hide a slope."""
+    low, high = jnp.fmin(ahead, behind), jnp.fmax(ahead, behind)
+    return jnp.where(jnp.isnan(here), low / 2 + high / 2, jax.lax.clamp(low, here, high))
+
+
+def _starts(tree: PyTree) -> PyTree:
+    leaves, structure = jax.tree.flatten(tree)
+    return structure.unflatten(np.cumsum([0, *(v.size for v in leaves[:-1])], dtype=np.int32))
+
+
+def _indices(array: jax.Array, start: jax.Array) -> jax.Array:
+    return start + jax.lax.iota(np.int32, array.size).reshape(array.shape)
+
+
+def _share(index: jax.Array) -> jax.Array:
+    """Between 1 and 2, and unlike for each variable, so that points which coincide come apart."""
+    turns = index.astype(np.float32) * _GOLDEN
+    return 1 + (turns - jnp.floor(turns))
+
+
+def _in_reals(array: jax.Array) -> jax.Array:
+    return jnp.stack([array.real, array.imag], -1) if jnp.iscomplexobj(array) else array
+
+
+def _row_sums(matrix: jax.Array) -> jax.Array:
+    # XLA keeps a product with a long matrix, unlike a sum over it, within one kernel.
+    return matmul(matrix, jnp.ones(matrix.shape[-1], matrix.dtype))
 
 
 def _total(tree: PyTree) -> jax.Array:
     """The sum of all real parts, which is finite only if they are."""
-
-    def total(array: jax.Array) -> jax.Array:
-        # XLA keeps a product with a long matrix, unlike a sum over it, within one kernel.
-        rows = (
-            matmul(array, jnp.ones(array.shape[-1], array.dtype)) if jnp.ndim(array) == 2 else array
-        )
-        return jnp.sum(jnp.real(rows).astype(jax.dtypes.canonicalize_dtype(float)))
-
-    return functools.reduce(jnp.add, map(total, jax.tree.leaves(tree)))
-
-
-def _median(original: jax.Array, around: jax.Array) -> jax.Array:
-    here, ahead, behind = jnp.where(jnp.isfinite(around), around, jnp.nan)[:3]
-    median = jnp.fmin(jnp.fmax(here, jnp.fmin(ahead, behind)), jnp.fmax(ahead, behind))
-    # With no neighbour to vouch for it, a strong zero may hide a slope.
-    unconfirmed = jnp.isnan(ahead) & jnp.isnan(behind)
-    return jnp.where(jnp.isfinite(original) | unconfirmed, original, median)
-
-
-def _over_the_ridge(
-    original: jax.Array, estimate: jax.Array, around: jax.Array, x: jax.Array
-) -> jax.Array:
-    """The slope ahead, where it leads down more steeply than the median, as x·log x does from 0."""
-    if jnp.iscomplexobj(x):
-        return estimate
-    ahead, way = around[1], _way(x)
-    steeper = jnp.isfinite(ahead) & (ahead * way < jnp.minimum(estimate * way, 0))
-    return jnp.where(steeper & ~jnp.isfinite(original), ahead, estimate)
-
-
-def _off_the_tip(original: PyTree, estimate: PyTree, around: PyTree, x: PyTree | None) -> PyTree:
-    """The far point's derivative, where zeros at the tip of a cone would pass for a minimum.
-
-    A cone keeps its slope up to the tip, while a smooth function's fades. If rounding hides the
-    near point, only a gradient that leads downhill shows a cone. A gradient comes with its `x`.
-    """
-    lost = jax.tree.map(lambda v: ~jnp.isfinite(v), original)
-    near, far = (jax.tree.map(lambda v, k=k: v[k], around) for k in (1, 3))
-
-    def over_lost(term: Callable[..., jax.Array], *trees: PyTree) -> jax.Array:
-        return _total(jax.tree.map(lambda at, *v: jnp.where(at, term(*v), 0), lost, *trees))
-
-    size, near_size, far_size = (over_lost(abs, each) for each in (estimate, near, far))
-    if x is None:
-        unseen = near_size == 0
-    else:
-        unseen = over_lost(lambda g, a, b: g * (b - a), far, x, moved(x, FAR)) < 0
-    tip = (size == 0) & jnp.isfinite(far_size) & ((2 * near_size > far_size) | unseen)
-    return jax.tree.map(lambda at, a, b: jnp.where(tip & at, a, b), lost, far, estimate)
-
-
-def _by_parts(function: Callable[..., jax.Array]) -> Callable[..., jax.Array]:
-    def apply(*arrays: jax.Array) -> jax.Array:
-        if not jnp.iscomplexobj(arrays[0]):
-            return function(*arrays)
-        return jax.lax.complex(function(*map(jnp.real, arrays)), function(*map(jnp.imag, arrays)))
-
-    return apply
+    rows = (_row_sums(v) if jnp.ndim(v) == 2 else v for v in jax.tree.leaves(tree))
+    sums = (jnp.sum(jnp.real(v).astype(jax.dtypes.canonicalize_dtype(float))) for v in rows)
+    return functools.reduce(jnp.add, sums)

@@ -32,9 +32,17 @@ def strongly(function: Callable[..., PyTree], *arguments: PyTree, linear: bool =
     With `linear`, what was linear in a tangent remains so, and reverse mode can transpose it.
     """
     program = function if isinstance(function, Program) else trace(function, *arguments)
-    operands = [*program.constants, *jax.tree.leaves(arguments)]
-    jaxpr = program.code.jaxpr
-    outputs = _evaluate([False] * len(jaxpr.outvars), linear, jaxpr, *operands)
+    return _run(program, arguments, linear=linear, exact=0)
+
+
+def strong_derivative(derivative: Program, *arguments: PyTree) -> PyTree:
+    """A value as it is, NaN outside its domain included, and its derivative with a strong zero."""
+    return _run(derivative, arguments, linear=False, exact=1)
+
+
+def _run(program: Program, arguments: PyTree, *, linear: bool, exact: int) -> PyTree:
+    jaxpr, operands = program.code.jaxpr, [*program.constants, *jax.tree.leaves(arguments)]
+    outputs = _evaluate([k < exact for k in range(len(jaxpr.outvars))], linear, jaxpr, *operands)
     return program.code.output_structure.unflatten(outputs)
 
 
