@@ -2,6 +2,7 @@
 
 A call to LAPACK costs more than all the arithmetic on a small matrix, and keeps the loop around it
 from becoming one native function. So small matrices are decomposed here, by plain operations.
+On a GPU their loops would wait for the host at each pass, so the library serves at every size.
 """
 
 import jax
@@ -9,6 +10,7 @@ import jax.numpy as jnp
 
 from jaxvm.staging.control import repeat
 from jaxvm.staging.kernels.eligibility import SMALL_ARRAY
+from jaxvm.staging.platforms import by_platform
 from jaxvm.staging.products import matmul
 
 FEW_COLUMNS = 10
@@ -20,30 +22,16 @@ def triangle(columns: jax.Array, *, alone: bool = False) -> jax.Array:
 
     `alone` says that no loop is compiled around it. LAPACK, which needs no compiling, then wins.
     """
-    count = len(columns)
-    if alone or count > FEW_COLUMNS + 1 or columns.size > SMALL_ARRAY:
-        factor = jnp.linalg.qr(columns.T, mode="r")
-        return jnp.pad(factor, ((0, count - len(factor)), (0, 0)))
-
-    # Modified Gram–Schmidt, whose R is as accurate as Householder's (Björck and Paige, 1992).
-    def eliminate(columns: jax.Array, index: jax.Array) -> tuple[jax.Array, jax.Array]:
-        column = jax.lax.dynamic_index_in_dim(columns, index, keepdims=False)
-        length = jnp.sqrt(matmul(column, column))
-        unit = column / jnp.where(length > 0, length, 1)
-        row = jnp.where(jnp.arange(count) >= index, matmul(columns, unit), 0)
-        return columns - jnp.outer(row, unit), row
-
-    return jax.lax.scan(eliminate, columns, jnp.arange(count))[1]
+    if alone or len(columns) > FEW_COLUMNS + 1 or columns.size > SMALL_ARRAY:
+        return _library_triangle(columns)
+    return by_platform(_gram_schmidt, _library_triangle, columns)
 
 
 def singular(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The singular values of a square or tall matrix, in any order, and V."""
-    height, width = matrix.shape
-    if width > FEW_COLUMNS:
-        _, values, rows = jnp.linalg.svd(matrix, full_matrices=False)
-        return values, rows.T
-    rows = _orthogonalize(jnp.hstack([matrix.T, jnp.eye(width, dtype=matrix.dtype)]), height)
-    return jnp.linalg.norm(rows[:, :height], axis=1), rows[:, height:].T
+    if matrix.shape[1] > FEW_COLUMNS:
+        return _library_singular(matrix)
+    return by_platform(_jacobi, _library_singular, matrix)
 
 
 def eigen(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -55,6 +43,36 @@ def eigen(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
         matrix + jnp.linalg.norm(matrix) * jnp.eye(len(matrix), dtype=matrix.dtype)
     )
     return jnp.sum(vectors * matmul(matrix, vectors), axis=0), vectors
+
+
+def _library_triangle(columns: jax.Array) -> jax.Array:
+    factor = jnp.linalg.qr(columns.T, mode="r")
+    return jnp.pad(factor, ((0, len(columns) - len(factor)), (0, 0)))
+
+
+def _library_singular(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
+    _, values, rows = jnp.linalg.svd(matrix, full_matrices=False)
+    return values, rows.T
+
+
+def _gram_schmidt(columns: jax.Array) -> jax.Array:
+    """In the modified form, whose R is as accurate as Householder's (Björck and Paige, 1992)."""
+    count = len(columns)
+
+    def eliminate(columns: jax.Array, index: jax.Array) -> tuple[jax.Array, jax.Array]:
+        column = jax.lax.dynamic_index_in_dim(columns, index, keepdims=False)
+        length = jnp.sqrt(matmul(column, column))
+        unit = column / jnp.where(length > 0, length, 1)
+        row = jnp.where(jnp.arange(count) >= index, matmul(columns, unit), 0)
+        return columns - jnp.outer(row, unit), row
+
+    return jax.lax.scan(eliminate, columns, jnp.arange(count))[1]
+
+
+def _jacobi(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
+    height, width = matrix.shape
+    rows = _orthogonalize(jnp.hstack([matrix.T, jnp.eye(width, dtype=matrix.dtype)]), height)
+    return jnp.linalg.norm(rows[:, :height], axis=1), rows[:, height:].T
 
 
 def _orthogonalize(rows: jax.Array, length: int) -> jax.Array:

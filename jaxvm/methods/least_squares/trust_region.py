@@ -11,6 +11,7 @@ from jaxvm.space.feasible.active_set import pressed
 from jaxvm.space.feasible.region import Region
 from jaxvm.staging.control import repeat
 from jaxvm.staging.decompositions import singular
+from jaxvm.staging.platforms import repeat_briefly
 from jaxvm.staging.products import matmul
 from jaxvm.staging.records import Record
 
@@ -88,7 +89,7 @@ def _damping(slopes: jax.Array, curvatures: jax.Array, radius: jax.Array) -> jax
 
     # With less than this, one component alone would be too long.
     least = jnp.maximum(jnp.max(abs(slopes) / radius - curvatures), 0)
-    return repeat(
+    return repeat_briefly(
         lambda carry: (carry[1] > 1.1) & (carry[2] < 30),
         improve,
         (least, jnp.linalg.norm(relative_step(least)), jnp.int32(0)),

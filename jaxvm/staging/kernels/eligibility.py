@@ -11,8 +11,6 @@ from typing import Any
 import jax.numpy as jnp
 from jax.extend import core
 
-from jaxvm.staging.program import equations
-
 # Past this many numbers in one array, XLA's threads and tuned kernels win.
 SMALL_ARRAY = 32_768
 # XLA hands to a library any reduction of this many numbers, and any product of two matrices with a
@@ -30,8 +28,8 @@ _OTHERS = """
     dynamic_slice dynamic_update_slice eq erf erf_inv erfc exp exp2 expm1 floor gather ge gt imag
     integer_pow iota is_finite jit le lgamma log log1p logistic lt max min mul ne neg nextafter not
     optimization_barrier or pad platform_index polynomial pow real reduce_precision rem reshape rev
-    round rsqrt scan select_n shift_left sign sin sinh slice split sqrt square squeeze stack
-    stop_gradient sub tan tanh tile transpose unstack while xor
+    round rsqrt scan select_n shift_left shift_right_arithmetic sign sin sinh slice split sqrt
+    square squeeze stack stop_gradient sub tan tanh tile transpose unstack while xor
 """
 _DTYPES = "bool int32 int64 uint8 uint32 uint64 float32 float64 complex64 complex128"
 
@@ -42,11 +40,20 @@ PLAIN_DTYPES = frozenset(map(jnp.dtype, _DTYPES.split()))
 
 def fits_one_kernel(jaxpr: core.Jaxpr) -> bool:
     """Whether a jaxpr is small, and free of anything that one native function could not hold."""
-    return (
-        not jaxpr.effects
-        and all(map(_is_plain_array, [*jaxpr.constvars, *jaxpr.invars]))
-        and all(map(_is_plain, equations(jaxpr)))
-    )
+    inputs = [*jaxpr.constvars, *jaxpr.invars]
+    return not jaxpr.effects and all(map(_is_plain_array, inputs)) and _is_plain_on_cpu(jaxpr)
+
+
+def _is_plain_on_cpu(jaxpr: core.Jaxpr) -> bool:
+    return all(_is_plain(e) and all(map(_is_plain_on_cpu, _bodies_on_cpu(e))) for e in jaxpr.eqns)
+
+
+def _bodies_on_cpu(equation: core.JaxprEqn) -> list[core.Jaxpr]:
+    """Of the branches of a `platform_dependent`, only one is lowered. The default comes last."""
+    bodies = list(core.jaxprs_in_params(equation.params))
+    if platforms := equation.params.get("branches_platforms"):
+        return [b for b, on in zip(bodies, platforms, strict=True) if not on or "cpu" in on][:1]
+    return bodies
 
 
 def _is_plain(equation: core.JaxprEqn) -> bool:

@@ -99,7 +99,7 @@ REAL = {
 }
 COMPLEX = _of("real imag conj")
 BITS = {**_of("bitwise_not"), **_of("bitwise_and bitwise_or bitwise_xor", 2)}
-INTEGERS = {**BITS, **_of("shift_left", 2)}
+INTEGERS = {**BITS, **_of("shift_left shift_right_arithmetic", 2)}
 BOOLEANS = {**BITS, **_of("lt max min", 2), "any": lambda a: (a.any(), a.all(1), a.argmax())}
 
 

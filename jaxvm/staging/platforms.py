@@ -1,0 +1,31 @@
+"""Code that differs on a GPU, where the host must read the predicate of each pass of a loop."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+
+from jaxvm.staging.control import repeat, select
+from jaxvm.staging.sharding import varied, varying_axes
+
+T = TypeVar("T")
+
+UNROLLED_PASSES = 3
+
+
+def by_platform(looping: Callable[..., T], on_gpu: Callable[..., T], *operands: Any) -> T:
+    """One of two equivalent functions. Both are traced, but only one is compiled."""
+    return jax.lax.platform_dependent(*operands, default=looping, cuda=on_gpu, rocm=on_gpu)
+
+
+def repeat_briefly(condition: Callable[..., Any], update: Callable[..., Any], carry: Any) -> Any:
+    """`repeat`, for a cheap update that is needed few times. A GPU unrolls the first passes."""
+
+    def unrolled(carry: Any) -> Any:
+        def if_due(_: Any, now: Any) -> Any:
+            return select(condition(now), update(now), now)
+
+        return jax.lax.fori_loop(0, UNROLLED_PASSES, if_due, carry, unroll=True)
+
+    carry = by_platform(lambda same: same, unrolled, varied(carry, varying_axes(carry)))
+    return repeat(condition, update, carry)
