@@ -8,7 +8,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
-from jaxvm.objective.autodiff.hazards import is_hazardous
+from jaxvm.objective.autodiff.hazards import has_singularity
 from jaxvm.objective.autodiff.recovering import Recovering
 from jaxvm.objective.autodiff.robust import differentiably_recovered, reversible
 from jaxvm.objective.autodiff.tangents import Function, with_headroom
@@ -68,7 +68,7 @@ def as_matrix(hessian_at: Callable[[Vector], Function], x: Vector, layout: Layou
 def with_hessian(objective: Program, layout: Layout, like: jax.Array) -> Program:
     """A flat vector ↦ `objective(x)[0]` and its Hessian. It is differentiable."""
     hessian = derive(_ValueAndHessian(layout), objective, like)
-    return Recovering.of(hessian, _recovered) if is_hazardous(objective) else hessian
+    return Recovering.of(hessian, _recovered) if has_singularity(objective) else hessian
 
 
 def dense_hessian(objective: Program, x: PyTree) -> jax.Array:
@@ -87,7 +87,7 @@ class _ValueAndHessian:
             product_at = trace_hessian(reversible(objective), self.layout, x)
         except NOT_DIFFERENTIABLE as error:
             raise TypeError(explain_missing_hessian(error)) from error
-        guard = with_headroom if is_hazardous(objective) else lambda product: product
+        guard = with_headroom if has_singularity(objective) else lambda product: product
         matrix = as_matrix(lambda x: guard(product_at(x)), x, self.layout)
         return objective(self.layout.unpack(x))[0], matrix
 

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxvm.objective.autodiff.hazards import has_while_loop, is_hazardous
+from jaxvm.objective.autodiff.hazards import has_singularity, has_while_loop
 from jaxvm.objective.autodiff.nearby import recovered
 from jaxvm.objective.autodiff.robust import robust
 from jaxvm.objective.jacobian import value_and_slopes
@@ -111,7 +111,7 @@ def value_and_jacobian(general: General, x: jax.Array) -> tuple[jax.Array, jax.A
         units = varied(jnp.eye(values.size, dtype=values.dtype), varying_axes(values))
         return values, jax.vmap(pullback)(units)[0].T
 
-    values, slopes = recovered(trace(by_rows, x), x) if is_hazardous(program) else by_rows(x)
+    values, slopes = recovered(trace(by_rows, x), x) if has_singularity(program) else by_rows(x)
     return values, slopes.T
 
 

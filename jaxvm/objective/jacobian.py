@@ -6,7 +6,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
-from jaxvm.objective.autodiff.hazards import has_while_loop, is_hazardous
+from jaxvm.objective.autodiff.hazards import has_singularity, has_while_loop
 from jaxvm.objective.autodiff.recovering import Recovering
 from jaxvm.objective.autodiff.residuals import with_own_residuals
 from jaxvm.objective.autodiff.robust import differentiably_recovered, reversible
@@ -25,7 +25,7 @@ def _holds(program: Program, *primitives: str) -> bool:
 def with_slopes(program: Program, x: jax.Array, *rest: PyTree) -> Program:
     """`value_and_slopes` as a program, for arguments like these."""
     derivative = derive(_value_and_slopes, with_own_residuals(program), x, *rest)
-    if is_hazardous(program):
+    if has_singularity(program):
         return Recovering.of(derivative, differentiably_recovered)
     return reversible(derivative) if has_while_loop(program) else derivative
 
@@ -43,7 +43,7 @@ def _value_and_slopes(program: Program, x: jax.Array, *rest: PyTree) -> tuple[ja
     if _holds(program, "custom_vjp_call"):
         return function(x), _by_reverse_mode(function, x)
     steps = varied(jnp.eye(x.size, dtype=x.dtype), varying_axes(x))
-    if not is_hazardous(program):
+    if not has_singularity(program):
         return _along(program, function, x, steps)
     value, slopes = _along(program, function, x, steps / HEADROOM)
     return value, slopes * HEADROOM

@@ -4,10 +4,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.scipy.special import gammaln
 
 import jaxvm
 from jaxvm.derivatives.hessian import dense_hessian
 from jaxvm.objective.autodiff.forward import FORWARD_LIMIT
+from jaxvm.objective.autodiff.recovering import can_recover
 from jaxvm.objective.autodiff.robust import robust
 from jaxvm.objective.jacobian import value_and_slopes
 from jaxvm.objective.tracing import trace_objective, with_gradient
@@ -263,6 +265,35 @@ def test_the_drop_in_takes_a_nan_gradient_again():
 def test_a_polynomial_carries_no_recovery():
     program = gradient_program(lambda x: jnp.mean((x - 1) ** 4), np.ones(3))
     assert "while" not in {each.primitive.name for each in equations(program.code.jaxpr)}
+
+
+ROWS = np.arange(6.0).reshape(3, 2)
+
+
+@pytest.mark.parametrize(
+    ("fun", "hazardous"),
+    [
+        (lambda b: jnp.mean(jnp.exp(ROWS @ b) - TIMES[:3] * (ROWS @ b)), False),
+        (lambda b: jnp.mean(jnp.exp(z := ROWS @ b) - TIMES[:3] * z + gammaln(DOSES[1:4])), False),
+        (lambda b: jnp.sum(jnp.log1p(jnp.exp(z := ROWS @ b)) - TIMES[:3] * z), False),
+        (lambda b: jnp.sum(jnp.exp(b) / DOSES[1:3] - jnp.log(b)), False),
+        # Each of these can hide an infinity from the value.
+        (lambda b: jnp.sum(jnp.exp(-b[0] * TIMES)), True),
+        (lambda b: jnp.sum(jnp.exp(b[0] * -np.inf)), True),
+        (lambda b: jnp.sum(jnp.exp(b[0] * jnp.log(b[1]))), True),
+        (lambda b: jnp.sum(jnp.tanh(jnp.exp(b))), True),
+        (lambda b: jnp.exp(b)[0], True),
+        (lambda b: jnp.sum(jnp.minimum(jnp.exp(b), 1)), True),
+        # So can these, once XLA has simplified them.
+        (lambda b: jnp.sum(jnp.exp(b) - 3 * jnp.log(jnp.exp(b))), True),
+        (lambda b: jnp.sum(jnp.exp(b) * jnp.exp(-2 * b)), True),
+        (lambda b: jnp.sum((b > 0).astype(float) * jnp.log(b)), True),
+        # The square of this divisor may underflow.
+        (lambda b: jnp.sum(jnp.exp(b) / jnp.sum(jnp.exp(b))), True),
+    ],
+)
+def test_no_recovery_is_carried_where_a_finite_value_proves_the_gradient_finite(fun, hazardous):
+    assert can_recover(gradient_program(fun, np.ones(2))) == hazardous
 
 
 def isolated(v):

@@ -6,7 +6,7 @@ derivative is read at x and on both sides, and three rules give each entry:
 
 1. It is the median of the three: a subgradient at a kink, and one-sided at the edge of the domain.
 2. If the sides have no slope, as after ∞ − ∞, or rounding may hide one, the variable is moved alone
-   by steps of several lengths until the value falls. The quotients of differences are then its sides' slopes.
+   by a few steps, until the value falls. The quotients of differences are then its sides' slopes.
 3. A side's slope replaces the median if it leads down more than twice as steeply. It also replaces
    a zero if it does not fade towards x, since a cone may lead down in a direction not tried.
 
@@ -30,7 +30,7 @@ from jaxvm.staging.sharding import varied, varying_axes
 
 # A near point is this many roundings away, so that its derivative is as good as that at x.
 NEAR = 4
-# So many variables may be moved alone. Each takes up to eight evaluations, at every step of a solve.
+# So many variables may be moved alone. Each takes up to eight evaluations, at each step of a solve.
 DIFFERENCES_LIMIT = 200
 
 # The readings are numbered from −5: at x, near it and far from it, with all lost variables moved.
@@ -81,6 +81,7 @@ def _recover(
     pack = layout.pack_gradient if is_gradient else _in_reals
     eps = max(layout.eps, float(jnp.finfo(value.dtype).eps))
     vector, tree = jax.tree.flatten(layout.pack(x))
+    join = functools.partial(jax.tree.unflatten, tree)
     parts = zip(vector, _starts(vector), jax.tree.leaves(pack(slopes)), strict=True)
     blocks = [_Block(*part, _in_reals(value), eps, layout.eps) for part in parts]
 
@@ -88,7 +89,7 @@ def _recover(
         counts, point, tables = carry
         # XLA would make a kernel of each expression that it can move out of the loop.
         (number, spent), own = jax.lax.optimization_barrier((counts, blocks))
-        there, found = strong_derivative(derivative, layout.unpack(tree.unflatten(point)), *rest)
+        there, found = strong_derivative(derivative, layout.unpack(join(point)), *rest)
         pieces = zip(own, tables, point, jax.tree.leaves(pack(found)), strict=True)
         tables = [block.note(number, _in_reals(there), *piece) for block, *piece in pieces]
         due = functools.reduce(jnp.minimum, map(_Block.next_due, own, tables, [number] * len(own)))
@@ -100,7 +101,7 @@ def _recover(
     first = np.array([-_TOGETHER, 0], np.int32), vector, [block.blank() for block in blocks]
     first = varied(first, varying_axes((x, value, slopes)))
     tables = repeat(lambda carry: carry[0][0] < _END, read, first)[2]
-    found = tree.unflatten(map(_Block.verdict, blocks, tables))
+    found = join(map(_Block.verdict, blocks, tables))
     if is_gradient:
         return layout.unpack_gradient(found)
     return jax.lax.complex(found[..., 0], found[..., 1]) if jnp.iscomplexobj(slopes) else found
@@ -162,8 +163,8 @@ class _Block(Record):
 
     def next_due(self, table: jax.Array, number: jax.Array) -> jax.Array:
         """The number of the next reading that these variables need, by the second rule."""
-        here, ahead, behind, *far, by_ahead, by_behind = table
-        near, far = jnp.fmax(abs(ahead), abs(behind)), jnp.fmax(*map(abs, far))
+        here, ahead, behind, far_ahead, far_behind, by_ahead, by_behind = table
+        near, far = jnp.fmax(abs(ahead), abs(behind)), jnp.fmax(abs(far_ahead), abs(far_behind))
         # A variable that has no slope far away either plays no part in the value.
         flat = ~(abs(here) > 0) & (far != 0)
         flat &= self._spread(~self._any(near > 0)) if self.value.ndim else self._fades(near, far)
@@ -224,7 +225,7 @@ def _median(here: jax.Array, ahead: jax.Array, behind: jax.Array) -> jax.Array:
 
 def _starts(tree: PyTree) -> PyTree:
     leaves, structure = jax.tree.flatten(tree)
-    return structure.unflatten(np.cumsum([0, *(v.size for v in leaves[:-1])], dtype=np.int32))
+    return jax.tree.unflatten(structure, np.cumsum([0, *map(np.size, leaves[:-1])], dtype=np.int32))
 
 
 def _indices(array: jax.Array, start: jax.Array) -> jax.Array:

@@ -45,7 +45,7 @@ def reversible(program: Program) -> Program:
 
 def robust(objective: Program) -> Program:
     """The same `x ↦ (value, aux)` with the same leaves, for differentiating at a minimum."""
-    if hazards.is_hazardous(objective):
+    if hazards.has_singularity(objective):
         return _RobustObjective(objective.constants, with_own_residuals(objective).code)
     return reversible(objective)
 
