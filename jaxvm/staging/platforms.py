@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 import jax
 
 from jaxvm.staging.control import repeat, select
-from jaxvm.staging.sharding import varied, varying_axes
+from jaxvm.staging.sharding import on_current_mesh, varied, varying_axes
 
 T = TypeVar("T")
 
@@ -15,6 +15,7 @@ UNROLLED_PASSES = 3
 
 def by_platform(looping: Callable[..., T], on_gpu: Callable[..., T], *operands: Any) -> T:
     """One of two equivalent functions. Both are traced, but only one is compiled."""
+    operands = on_current_mesh(operands)
     return jax.lax.platform_dependent(*operands, default=looping, cuda=on_gpu, rocm=on_gpu)
 
 

@@ -125,6 +125,11 @@ def test_a_zero_gradient_is_claimed_only_where_it_is_true():
     assert slope(lambda x: -(jnp.sqrt(x[0]) ** 2) + 0 * jnp.sqrt(-x[1])) == pytest.approx(1)
 
 
+def test_a_nan_in_an_imaginary_part_alone_is_recovered():
+    z = np.zeros(2, complex)
+    assert norm(gradient_program(lambda z: -norm(z.imag), z)(z)[1]) == pytest.approx(1)
+
+
 def test_an_entropy_leads_down_from_zero():
     def fun(x):
         return jnp.sum(jnp.where(x > 0, x * jnp.log(x), 0) + np.array([1.0, 2.0]) * x)

@@ -35,6 +35,7 @@ DIFFERENCES_LIMIT = 200
 
 # The readings are numbered from −5: at x, near it and far from it, with all lost variables moved.
 # From 0 on, each variable has four steps of its own. Even numbers lie ahead, and odd ones behind.
+# All but the first three are taken only if some entry is in doubt.
 _TOGETHER, _ALONE, _END = 5, 8, np.iinfo(np.int32).max
 _GOLDEN = (5**0.5 - 1) / 2
 
@@ -94,8 +95,8 @@ def _recover(
         tables = [block.note(number, _in_reals(there), *piece) for block, *piece in pieces]
         due = functools.reduce(jnp.minimum, map(_Block.next_due, own, tables, [number] * len(own)))
         spent += ((number >= 0) & (number & (_ALONE - 1) == 0)).astype(spent.dtype)
-        counts = jnp.stack([jnp.where(spent > DIFFERENCES_LIMIT, _END, due), spent])
-        counts = jax.lax.optimization_barrier(counts)
+        due = jnp.where(spent > DIFFERENCES_LIMIT, _END, due)
+        counts = jax.lax.optimization_barrier(jnp.where(np.array([True, False]), due, spent))
         return counts, [block.point(counts[0]) for block in own], tables
 
     first = np.array([-_TOGETHER, 0], np.int32), vector, [block.blank() for block in blocks]
@@ -156,23 +157,25 @@ class _Block(Record):
         reading = _reading(there, jnp.where(number < 0, found, quotient))
         old = jnp.where(number & 1 == 0, table[-2], table[-1])
         new = self._spread(self._is_alone(number)) & (jnp.isinf(old) | (old == 0) | (change < 0))
-        # Without the barrier, XLA would compile all of the above for each row.
-        reading = jax.lax.optimization_barrier(jnp.where((number < 0) | new, reading, old))
-        rows = jax.lax.broadcasted_iota(np.int32, table.shape, 0)
-        return jnp.where(rows == jnp.minimum(number, number & 1) + _TOGETHER, reading, table)
+        reading = jnp.where((number < 0) | new, reading, old)
+        row = jnp.minimum(number, number & 1) + _TOGETHER
+        return jax.lax.dynamic_update_index_in_dim(
+            table, reading, row, 0, allow_negative_indices=False
+        )
 
     def next_due(self, table: jax.Array, number: jax.Array) -> jax.Array:
         """The number of the next reading that these variables need, by the second rule."""
         here, ahead, behind, far_ahead, far_behind, by_ahead, by_behind = table
         near, far = jnp.fmax(abs(ahead), abs(behind)), jnp.fmax(abs(far_ahead), abs(far_behind))
         # A variable that has no slope far away either plays no part in the value.
-        flat = ~(abs(here) > 0) & (far != 0)
-        flat &= self._spread(~self._any(near > 0)) if self.value.ndim else self._fades(near, far)
+        flat = ~(abs(here) > 0) & (far != 0) & self._fades(near, far)
+        if self.value.ndim:  # Residuals are flat only together, but each may be a cone.
+            flat &= self._spread(~self._any(near > 0)) | ((near > 0) & jnp.isinf(far))
         doubtful = ~jnp.isfinite(self.slopes) & (jnp.isnan(near) | flat)
         shown = doubtful & (self._falls(by_ahead, 1) | self._falls(by_behind, -1))
-        own = jnp.maximum(_ALONE * self.index, number + 1)
+        own = jnp.where(number < -1, number + 1, jnp.maximum(_ALONE * self.index, number + 1))
         due = self._any(doubtful) & ~self._any(shown) & (own < _ALONE * (self.index + 1))
-        unfinished = (number < -1) | (number & 1 == 0)
+        unfinished = (number == -_TOGETHER) | (number & 1 == 0)
         return jnp.min(jnp.where(unfinished, number + 1, jnp.where(due, own, _END)), initial=_END)
 
     def verdict(self, table: jax.Array) -> jax.Array:
@@ -220,7 +223,7 @@ def _reading(value: jax.Array, slopes: jax.Array) -> jax.Array:
 def _median(here: jax.Array, ahead: jax.Array, behind: jax.Array) -> jax.Array:
     """NaN if both sides are: with no neighbour to vouch for it, a strong zero may hide a slope."""
     low, high = jnp.fmin(ahead, behind), jnp.fmax(ahead, behind)
-    return jnp.where(jnp.isnan(here), low / 2 + high / 2, jax.lax.clamp(low, here, high))
+    return jnp.where(jnp.isnan(here), low / 2 + high / 2, jnp.clip(here, low, high))
 
 
 def _starts(tree: PyTree) -> PyTree:
@@ -229,7 +232,9 @@ def _starts(tree: PyTree) -> PyTree:
 
 
 def _indices(array: jax.Array, start: jax.Array) -> jax.Array:
-    return start + jax.lax.iota(np.int32, array.size).reshape(array.shape)
+    """Of an array's entries, on the devices that hold them."""
+    indices = jax.lax.iota(np.int32, array.size).reshape(array.shape)
+    return jnp.zeros_like(array, np.int32) + indices + start
 
 
 def _share(index: jax.Array) -> jax.Array:
@@ -248,7 +253,7 @@ def _row_sums(matrix: jax.Array) -> jax.Array:
 
 
 def _total(tree: PyTree) -> jax.Array:
-    """The sum of all real parts, which is finite only if they are."""
+    """The sum of all real and imaginary parts, which is finite only if they are."""
     rows = (_row_sums(v) if jnp.ndim(v) == 2 else v for v in jax.tree.leaves(tree))
-    sums = (jnp.sum(jnp.real(v).astype(jax.dtypes.canonicalize_dtype(float))) for v in rows)
+    sums = (jnp.sum(_in_reals(v).astype(jax.dtypes.canonicalize_dtype(float))) for v in rows)
     return functools.reduce(jnp.add, sums)
