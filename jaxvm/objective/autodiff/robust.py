@@ -67,7 +67,7 @@ def _recovered_rule(order: int, primals: Any, tangents: Any) -> Any:
         derivative, (x, *rest) = inputs
         if hazards.has_edge(derivative):
             x = _off_the_edge(_with_lost_variables, derivative, x, *rest)
-        mended = trace(functools.partial(strongly, derivative, linear=True), x, *rest)
+        mended = trace(functools.partial(strongly, derivative), x, *rest)
         return _robustly(mended, x, *rest)
 
     return _recovered(order, *primals), tangent_of(formula, primals, tangents)
@@ -116,8 +116,8 @@ def _call_rule(primals: Any, tangents: Any) -> tuple[PyTree, PyTree]:
     linearization = trace(functools.partial(_linearize, function), moving)
     if hazards.has_while_loop(primals[0]) and not _can_transpose(function, moving):
         matrices = trace(functools.partial(_linearize_forward, function), moving)
-        linearization = trace(functools.partial(strongly, matrices, linear=True), moving)
-    linear = functools.partial(strongly, _robustly(linearization, moving), linear=True)
+        linearization = trace(functools.partial(strongly, matrices), moving)
+    linear = functools.partial(strongly, _robustly(linearization, moving))
     changes = iter(with_headroom(linear)(steps))
 
     def tangent(output: Any) -> Any:

@@ -26,23 +26,24 @@ _TESTS = frozenset({"eq", "ne", "lt", "le", "gt", "ge", "is_finite"})
 _PRODUCTS = frozenset({"mul", "div", "dot_general"})
 
 
-def strongly(function: Callable[..., PyTree], *arguments: PyTree, linear: bool = False) -> PyTree:
+def strongly(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
     """`function(*arguments)`, with a strong zero in its products and quotients.
 
-    With `linear`, what was linear in a tangent remains so, and reverse mode can transpose it.
+    What was linear in a tangent remains so, and reverse mode can transpose it.
     """
     program = function if isinstance(function, Program) else trace(function, *arguments)
-    return _run(program, arguments, linear=linear, exact=0)
+    return _run(program, arguments, linear=True)
 
 
 def strong_derivative(derivative: Program, *arguments: PyTree) -> PyTree:
     """A value as it is, NaN outside its domain included, and its derivative with a strong zero."""
-    return _run(derivative, arguments, linear=False, exact=1)
+    return _run(derivative, arguments, linear=False)
 
 
-def _run(program: Program, arguments: PyTree, *, linear: bool, exact: int) -> PyTree:
+def _run(program: Program, arguments: PyTree, *, linear: bool) -> PyTree:
     jaxpr, operands = program.code.jaxpr, [*program.constants, *jax.tree.leaves(arguments)]
-    outputs = _evaluate([k < exact for k in range(len(jaxpr.outvars))], linear, jaxpr, *operands)
+    exact = [k == 0 and not linear for k in range(len(jaxpr.outvars))]
+    outputs = _evaluate(exact, linear, jaxpr, *operands)
     return program.code.output_structure.unflatten(outputs)
 
 
@@ -131,7 +132,7 @@ def _without_idle_terms(a: jax.Array, b: jax.Array, dimensions: Any) -> list[jax
 def _by_ordinary_rule(rule: Callable[..., jax.Array], *arrays: Any, **params: Any) -> jax.Array:
     """What JAX makes of the ordinary product under a transformation, made strong again."""
     product = functools.partial(_ordinary, **params)
-    return strongly(functools.partial(rule, product), *arrays, linear=True)
+    return strongly(functools.partial(rule, product), *arrays)
 
 
 def _tangent_in_first(product: Any, t: jax.Array, a: jax.Array, b: jax.Array) -> jax.Array:
