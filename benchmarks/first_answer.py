@@ -1,10 +1,11 @@
-"""The time from a call in Python to its answer, with compilation, beside SciPy and iminuit.
+"""The time from a call in Python to its answer, with compilation, beside other libraries.
 
     python -m benchmarks.first_answer
 
-The peers get the same function under `jax.jit`, with its gradient if they minimize. "First" is the
-first call in a process whose JAX has started. "New" is the median for further objectives, or for
-data of further lengths. "Again" repeats the last call, with the peers' jitted functions kept.
+The peers get the same function under `jax.jit`, with its gradient if they minimize; optax's whole
+loop is jitted. "First" is the first call in a process whose JAX has started. "New" is the median
+for further objectives, or for data of further lengths. "Again" repeats the last call, with the
+peers' jitted functions kept.
 """
 
 import functools
@@ -20,6 +21,7 @@ import numpy as np
 import scipy.optimize
 
 import jaxvm
+from benchmarks import peers
 from benchmarks.harness import duration, environment, print_table
 
 START, GUESS, SIGMA = np.array([-1.2, 1.0]), np.ones(3), 0.05
@@ -73,6 +75,7 @@ def our_fit(number: int) -> jaxvm.Fit:
 WORK: dict[str, dict[str, Case]] = {
     "minimize": {
         "jaxvm": lambda k: lambda: jaxvm.minimize(valley(k), START).x,
+        "optax": lambda k: functools.partial(peers.optax_lbfgs(valley(k)), START),
         "SciPy": lambda k: scipy_minimize(valley(k), START, "L-BFGS-B"),
         "iminuit": lambda k: minuit(valley(k), START, "migrad"),
     },
@@ -112,7 +115,7 @@ def main() -> None:
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_enable_compilation_cache", False)
     seconds(functools.partial(jax.jit(jnp.sin), 1.0))
-    print(environment("scipy", "iminuit"))
+    print(environment("optax", "scipy", "iminuit"))
     print_table(("Work", "Library", "First", "New", "Again"), rows())
 
 
