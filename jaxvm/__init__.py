@@ -16,7 +16,6 @@ from jaxvm.fitting.curve_fit import curve_fit
 from jaxvm.fitting.fit import fit
 from jaxvm.fitting.result import Fit
 from jaxvm.machine.result import Result
-from jaxvm.machine.solver import Solver
 from jaxvm.machine.state import State
 from jaxvm.machine.status import Status
 from jaxvm.machine.storage import load_state, save_state
@@ -25,6 +24,7 @@ from jaxvm.methods.dense.bfgs import BFGS, SelfScaledBroyden
 from jaxvm.methods.dense.davidon.solver import Davidon
 from jaxvm.methods.dense.rank_one import DavidonRankOne
 from jaxvm.methods.lbfgs.solver import LBFGS
+from jaxvm.methods.solver import Solver
 
 __version__ = "0.1.0"
 

@@ -5,6 +5,7 @@ line beside its old one. Nothing in `data/states/` may ever change.
 """
 
 import dataclasses
+import functools
 import inspect
 import re
 from pathlib import Path
@@ -17,8 +18,10 @@ import pytest
 
 import jaxvm
 import jaxvm.scipy
-from jaxvm.machine.storage import named_leaves
+from jaxvm.machine.storage import VERSION, named_leaves
 from tests.problems import SOLVERS, rosenbrock
+from tests.safeguards.test_asymptote import TAILS
+from tests.safeguards.test_verdict import cut_off
 
 DATA = Path(__file__).parent / "data"
 
@@ -106,6 +109,23 @@ def test_released_states_open_and_resume(name):
         np.testing.assert_allclose([*result.x["x"], result.x["z"]], [0.5, 0.25, 2], atol=1e-4)
 
 
+@pytest.mark.parametrize(
+    ("name", "fun", "status"),
+    [
+        ("probing", TAILS["exponential"], jaxvm.Status.NO_FINITE_MINIMUM),
+        ("on-the-ray", TAILS["exponential"], jaxvm.Status.NO_FINITE_MINIMUM),
+        ("finished", TAILS["exponential"], jaxvm.Status.NO_FINITE_MINIMUM),
+        ("mirrored", cut_off, jaxvm.Status.NONFINITE_NEARBY),
+    ],
+)
+def test_states_of_format_1_that_were_saved_during_a_check_come_to_its_verdict(name, fun, status):
+    solver, path = jaxvm.LBFGS(), DATA / f"states/1/LBFGS-{name}.npz"
+    state = jaxvm.load_state(path, like=solver.init(np.ones(3)))
+    result = jaxvm.minimize(fun, np.ones(3), state=state)
+    assert result.status == status and result.fun <= solver.result(state).fun
+    assert fun is cut_off or result.message.endswith("Running away: x[0].")
+
+
 def on_a_circle(p):
     return p["x"] @ p["x"] - 2
 
@@ -133,7 +153,7 @@ def test_released_constrained_states_open_and_resume(name):
         state = jaxvm.load_state(path, like=straight.state)
         assert state.nfev == 5 and state.status == jaxvm.Status.MAX_EVALS
         result = solve(state)
-        assert result.success and result.fun == pytest.approx(straight.fun, rel=1e-6)
+        assert result.success and result.fun == pytest.approx(float(straight.fun), rel=1e-6)
 
 
 ADAPTERS = {"lbfgs": jaxvm.optax.lbfgs(), "from_solver": jaxvm.optax.from_solver(jaxvm.LBFGS())}
@@ -152,14 +172,40 @@ def train(optimizer, params, state, updates):
     return params, state
 
 
-@pytest.mark.parametrize("name", ADAPTERS)
-def test_released_optax_checkpoints_fit_and_resume(name):
+def nested(arrays):
+    """As a checkpointer restores them without a target."""
+    tree = {}
+    for name, array in arrays.items():
+        *folders, leaf = name.split("/", 2)
+        functools.reduce(lambda node, key: node.setdefault(key, {}), folders, tree)[leaf] = array
+    return tree
+
+
+@pytest.mark.parametrize(
+    "path", sorted(DATA.glob("states/*/optax-*.npz")), ids=lambda p: f"{p.parent.name}-{p.stem}"
+)
+def test_released_optax_checkpoints_open_and_resume(path):
     """A checkpointer knows the arrays by their paths. These are twelve updates from START."""
-    like = START["x"], ADAPTERS[name].init(START["x"])
-    wanted = named_leaves(like)
-    with np.load(DATA / f"states/1/optax-{name}.npz") as stored:
-        assert {key: (v.shape, v.dtype) for key, v in stored.items()} == {
-            key: (v.shape, v.dtype) for key, v in wanted.items()
-        }
-        checkpoint = jax.tree.structure(like).unflatten(stored[key] for key in wanted)
-    np.testing.assert_allclose(train(ADAPTERS[name], *checkpoint, 50)[0], 1, atol=1e-6)
+    optimizer = ADAPTERS[path.stem.removeprefix("optax-")]
+    like = START["x"], optimizer.init(START["x"])
+    with np.load(path) as stored:
+        checkpoint = jaxvm.optax.migrate(nested(stored), like)
+        arrays = named_leaves(checkpoint)
+        kept = (arrays.keys() & stored.keys()) - {"1/machine/phase"}  # That has new codes.
+        assert all(np.array_equal(arrays[key], stored[key]) for key in kept)
+        if path.stem == "optax-lbfgs" or path.parent.name == str(VERSION):
+            assert arrays.keys() == stored.keys(), "it must fit without the migration"
+    assert jax.tree.map(jax.typeof, checkpoint[1]) == jax.tree.map(jax.typeof, like[1])
+    np.testing.assert_allclose(train(optimizer, *checkpoint, 50)[0], 1, atol=1e-6)
+
+
+def test_an_old_checkpoint_that_does_not_fit_says_what_to_do():
+    optimizer = ADAPTERS["from_solver"]
+    with np.load(DATA / "states/1/optax-from_solver.npz") as stored:
+        saved = nested(stored)["1"]
+    with pytest.raises(ValueError, match=r"jaxvm\.optax\.migrate"):
+        train(optimizer, START["x"], optimizer.init(START["x"])._replace(**saved), 1)
+    with pytest.raises(ValueError, match=r"float64\[2\], but like calls for float64\[3\]"):
+        jaxvm.optax.migrate(saved, optimizer.init(np.zeros(3)))
+    with pytest.raises(ValueError, match="has best_grad, but like has not"):
+        jaxvm.optax.migrate(saved, ADAPTERS["lbfgs"].init(START["x"]))

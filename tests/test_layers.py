@@ -19,8 +19,8 @@ MODULES = {
 
 # Within each folder, the folders that it holds. One may import only from those in earlier rows.
 ORDER = {
-    (): "staging space objective machine methods diagnostics derivatives drivers fitting "
-    "optax scipy",
+    (): "staging space objective machine safeguards methods diagnostics derivatives drivers "
+    "fitting optax scipy",
     ("methods",): "linesearch lbfgs,dense,least_squares constrained",
     ("fitting",): "curves costs errors display",
 }
@@ -51,6 +51,12 @@ def test_imports_point_one_way(parent):
         if (own := module[:depth]) in heights:
             for used in {each[:depth] for each in own_imports(module)} & heights.keys() - {own}:
                 assert heights[used] < heights[own], (module, used)
+
+
+def test_only_solvers_and_the_augmented_lagrangian_among_methods_know_of_the_safeguards():
+    for module in MODULES:
+        if module[0] == "methods" and any(each[0] == "safeguards" for each in own_imports(module)):
+            assert module[-1] in ("solver", "augmented", "rounds"), module
 
 
 def test_the_manual_draws_the_same_order():

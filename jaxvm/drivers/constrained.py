@@ -6,7 +6,6 @@ from typing import Any
 from jaxvm.drivers.loop import Objective
 from jaxvm.machine.evaluation import Evaluation
 from jaxvm.machine.method import Method
-from jaxvm.machine.solver import method_of
 from jaxvm.machine.state import State
 from jaxvm.methods.constrained.augmented import AugmentedLagrangian
 from jaxvm.methods.constrained.method import ConstrainedMethod
@@ -14,6 +13,7 @@ from jaxvm.methods.constrained.outer import PenalizedPoint
 from jaxvm.methods.constrained.point import LinearizedPoint
 from jaxvm.methods.constrained.sequential import SequentialQuadratic
 from jaxvm.methods.constrained.solver import SQP
+from jaxvm.methods.solver import method_of
 from jaxvm.objective.constraints import (
     Function,
     General,
@@ -84,6 +84,7 @@ class WithProducts(Evaluator):
 def evaluator_for(method: Method, general: General | None, layout: Layout) -> Evaluator | None:
     if general is None:
         return None
+    general = general.replace(recovers=method.safeguards)
     if isinstance(method, SequentialQuadratic):
         return WithJacobian(with_jacobian(general, layout))
     return WithProducts(general.program, *with_products(general, layout))

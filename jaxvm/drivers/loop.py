@@ -18,11 +18,11 @@ from jaxvm.machine.method import Method
 from jaxvm.machine.result import Result
 from jaxvm.machine.state import State
 from jaxvm.machine.status import Status, first_status
-from jaxvm.machine.step import Turn
+from jaxvm.safeguards import wrapper
 from jaxvm.space.feasible.region import Region
 from jaxvm.space.layout import Layout
-from jaxvm.staging.control import is_small, repeat, when
-from jaxvm.staging.kernels.call import call_as_kernel, call_seldom
+from jaxvm.staging.control import branch, is_small, repeat, when
+from jaxvm.staging.kernels.call import call_as_kernel
 from jaxvm.staging.lanes import Batching
 from jaxvm.staging.program import Program
 from jaxvm.staging.records import PyTree, Record, static
@@ -90,14 +90,13 @@ def iterate(problem: Problem, run: Run, count: jax.Array | None = None) -> Run:
     def goes_on(state: State) -> jax.Array:
         return ~state.done if count is None else ~state.done & (state.nfev - first < count)
 
-    # A second loop would cost a large solve a vector, and save it nothing that shows.
-    quick = is_small(run) and problem.watchers is None and problem.stop is None
+    unwatched = problem.watchers is None and problem.stop is None
 
     def update(run: Run) -> Run:
-        if quick and method.persistent:
+        if unwatched and is_small(run) and wrapper.has_checks(method):
             return run.replace(state=_search_and_attend(problem, run.state, goes_on))
         found = problem.objective.evaluate(run.state)
-        run = advance(problem, run, found, call_as_kernel if quick else call_seldom)
+        run = noted(problem, run, call_as_kernel(_advance, method, run.state, found))
         if problem.stop is None:
             return run
         return halted(run, first_status((is_to_stop(problem.stop, run), Status.STOPPED)))
@@ -105,10 +104,9 @@ def iterate(problem: Problem, run: Run, count: jax.Array | None = None) -> Run:
     return repeat(lambda run: goes_on(run.state), update, run)
 
 
-def advance(problem: Problem, run: Run, found: Evaluation, call: Callable[..., State]) -> Run:
-    """Take in one evaluation, by a step that is compiled as `call` has it."""
+def noted(problem: Problem, run: Run, state: State) -> Run:
+    """The run with the state that its next evaluation has led to."""
     before, watch = run.state, run.watch
-    state = call(_advance, problem.method, before, found)
     if problem.watchers is not None and watch is not None:
         watch = problem.watchers.note(problem.method, watch, before, state)
     return Run(state, watch, None if run.iterated is None else state.nit > before.nit)
@@ -134,9 +132,9 @@ def end(problem: Problem, run: Run) -> Result:
 
 def first_state(problem: Problem) -> State:
     if problem.state is not None:
-        return step.resume(problem.method, problem.state)
+        return wrapper.resume(problem.method, problem.state)
     layout = Layout.of(problem.x0, flat=problem.method.flat)
-    return step.start(problem.method, layout, layout.pack(problem.x0), problem.region)
+    return wrapper.start(problem.method, layout, layout.pack(problem.x0), problem.region)
 
 
 def _search_and_attend(
@@ -145,27 +143,33 @@ def _search_and_attend(
     """Evaluate for as long as nothing unusual happens, and then deal with what has."""
     method, objective = problem.method, problem.objective
 
-    def search(loop: tuple[jax.Array, Turn]) -> tuple[jax.Array, Turn]:
-        state = loop[1].state
-        turn = call_as_kernel(_begin_turn, method, state, objective.evaluate(state))
-        return turn.is_ordinary & goes_on(turn.state), turn
+    def search(loop: tuple[Any, ...]) -> tuple[Any, ...]:
+        found = objective.evaluate(loop[1]).replace(x=None)
+        state, unusual, found = call_as_kernel(_search, method, loop[1], found)
+        return ~unusual & goes_on(state), state, unusual, found
 
     # Under vmap, a lane that is done goes through all this too, and must not keep the rest.
-    _, turn = repeat(lambda loop: loop[0], search, (goes_on(state), Turn.blank(state)))
-    return call_seldom(_end_turn, method, turn)
+    blank = Evaluation(None, state.current.f, state.current.g)
+    first = goes_on(state), state, jnp.bool(False), blank
+    _, state, unusual, found = repeat(lambda loop: loop[0], search, first)
+    return call_as_kernel(_attend, method, state, found, unusual)
 
 
 _solve = jax.jit(solve)
 _numbered = jax.jit(numbered)
-_end_turn = jax.jit(step.end_turn)
 
 
 # In a kernel, XLA could not tell that the point evaluated and the trial are one array.
 @jax.jit
 def _advance(method: Method, state: State, found: Evaluation) -> State:
-    return step.advance(method, state, found.replace(x=state.trial))
+    return wrapper.advance(method, state, found.replace(x=state.trial))
 
 
 @jax.jit
-def _begin_turn(method: Method, state: State, found: Evaluation) -> Turn:
-    return step.begin_turn(method, state, found.replace(x=state.trial))
+def _search(method: Method, state: State, found: Evaluation) -> tuple[Any, ...]:
+    return wrapper.search(method, state, found.replace(x=state.trial))
+
+
+@jax.jit
+def _attend(method: Method, state: State, found: Evaluation, due: jax.Array) -> State:
+    return branch(due, lambda state: wrapper.attend(method, state, found), state)

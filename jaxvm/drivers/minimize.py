@@ -17,9 +17,9 @@ from jaxvm.drivers.resuming import checked_state
 from jaxvm.drivers.stepping import run
 from jaxvm.machine.method import Method
 from jaxvm.machine.result import Result
-from jaxvm.machine.solver import Solver, checked_method
 from jaxvm.machine.state import State
 from jaxvm.methods.lbfgs.solver import LBFGS
+from jaxvm.methods.solver import Solver, checked_method
 from jaxvm.objective.constraints import General
 from jaxvm.objective.tracing import trace_for_each_device, trace_objective, with_gradient
 from jaxvm.space.any_start import takes_any_start
@@ -132,7 +132,7 @@ def _trace(
     if state is not None:
         state = checked_state(state, method, layout, region)
         conditions = conditions.resuming(state)
-    gradient = ValueAndGradient(with_gradient(objective, layout))
+    gradient = ValueAndGradient(with_gradient(objective, layout, recover=method.safeguards))
     both = constrained(gradient, evaluator_for(method, general, layout))
     return Problem(method, region, both, x0, state), conditions
 

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 
 from jaxvm.drivers.loop import Problem, ValueAndGradient, run
 from jaxvm.machine.result import Result
-from jaxvm.machine.solver import Solver, method_of
 from jaxvm.methods.dense.davidon.random_steps import displace, length, unit_step
 from jaxvm.methods.dense.davidon.solver import Davidon
 from jaxvm.methods.dense.factor import decompose
 from jaxvm.methods.dense.method import DenseMethod, Iteration
+from jaxvm.methods.solver import Solver, method_of
 from jaxvm.objective.tracing import trace_objective, with_gradient
 from jaxvm.space.checks import Number, as_size, as_switch, check_number
 from jaxvm.space.feasible.region import Region
@@ -98,7 +98,7 @@ def stuff(
     layout = result.state.layout
     x = like_parameters(result.x, layout.example())
     objective = trace_objective(of_parameters(fun, result.x), layout, args, has_aux)
-    value_and_grad = with_gradient(objective, layout)
+    value_and_grad = with_gradient(objective, layout, recover=method.safeguards)
     minimum = Minimum(x, result.fun, result.hess_inv, result.state.region)
     k, learn = as_size("k", k), as_switch("learn", learn)
     inputs = jax.lax.stop_gradient((method, value_and_grad, minimum, tolerance))

@@ -13,7 +13,8 @@ from jaxvm.machine.evaluation import Evaluation
 from jaxvm.machine.result import Result
 from jaxvm.machine.status import Status, first_status
 from jaxvm.objective.autodiff.recovering import can_recover, without_recovery
-from jaxvm.staging.control import or_zeros
+from jaxvm.safeguards import wrapper
+from jaxvm.staging.control import branch, or_zeros
 from jaxvm.staging.executables import can_run_now
 from jaxvm.staging.packing import Packed
 from jaxvm.staging.records import PyTree
@@ -68,6 +69,12 @@ def _advance(
 ) -> tuple[Packed, jax.Array]:
     def lane(rules: Problem, found: Evaluation, packed: Packed) -> tuple[Packed, jax.Array]:
         packed, report = stepping.advance(rules, hopeful, found, packed, packed.large)
+        if wrapper.has_checks(rules.method):
+            packed, report = branch(
+                report[0] == Outcome.NEEDS_CHECK.value,
+                lambda carry: stepping.attended(rules.method, found, carry[0]),
+                (packed, report),
+            )
         return packed, report[0]
 
     return _in_turn(lane, rules, found, packed)

@@ -17,12 +17,14 @@ from jaxvm.drivers import loop
 from jaxvm.drivers.halting import Pace, Supervisor
 from jaxvm.drivers.loop import Objective, Problem, Run
 from jaxvm.machine.evaluation import Evaluation
+from jaxvm.machine.method import Method
 from jaxvm.machine.result import Result
 from jaxvm.machine.status import Status
 from jaxvm.objective.autodiff.recovering import can_recover, without_recovery
+from jaxvm.safeguards import wrapper
 from jaxvm.staging.control import branch, first_of
 from jaxvm.staging.executables import Executable, can_run_now
-from jaxvm.staging.kernels.call import call_as_kernel, call_seldom
+from jaxvm.staging.kernels.call import call_as_kernel
 from jaxvm.staging.packing import Packed
 from jaxvm.staging.program import Program, has_callbacks
 from jaxvm.staging.sharding import within_mesh_of
@@ -56,33 +58,40 @@ class Outcome(enum.IntEnum):
     GOES_ON = 0
     DONE = 1
     NEEDS_RECOVERY = 2  # Only the derivative was not finite, and the step was not taken.
+    NEEDS_CHECK = 3  # The method has paused, or the evaluation is for the safeguards.
 
 
 class _Steps:
     """A problem's solve, as programs of which only the objective's and the `stop` are its own."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, timed: bool) -> None:
         shared = problem.replace(objective=None, stop=None if problem.stop is None else ())
         self._start = shared.replace(conclusion=None)
         rules = self._start.replace(region=None, x0=None, state=None)
         self._ending = rules.replace(conclusion=problem.conclusion)
         self._objective, hopeful = problem.objective, np.bool_(can_recover(problem.objective))
 
-        # The step takes longest to compile, so only what gives its shapes goes before it.
+        # The steps take longest to compile, so only what gives their shapes goes before them.
         self._begin = Executable(_begin, self._start)
         like = self._like = self._begin.output[0]
         self._evaluate = Executable(evaluate, without_recovery(problem.objective), like)
         found, small = self._evaluate.output, like.replace(large=None)
         self._advance = Executable(advance, rules, hopeful, found, small, donated=like.large)
+        # The default rule always ends with a check. A solve with a tolerance seldom needs one.
+        self._attend = functools.cache(
+            lambda: Executable(_attend, rules.method, found, small, donated=like.large)
+        )
+        expected = wrapper.has_checks(rules.method) and (timed or not rules.method.has_tolerance)
+        checks = self._attend() if expected else None
         self._end = Executable(_end, self._ending, like, np.int32(0))
         self._test = None if problem.stop is None else Executable(_test, problem.stop, like)
-        for each in filter(
-            None, (self._begin, self._evaluate, self._advance, self._end, self._test)
-        ):
+        programs = self._begin, self._evaluate, self._advance, checks, self._end, self._test
+        for each in filter(None, programs):
             each.wait()
-        self._data, self._stop, self._rules, self._hopeful = map(
-            _on_device, (problem.objective, problem.stop, rules, hopeful)
+        self._data, self._stop, self._rules, self._method, self._hopeful = map(
+            _on_device, (problem.objective, problem.stop, rules, rules.method, hopeful)
         )
+        self._checking = False
 
     def begin(self) -> tuple[Packed, bool]:
         packed, done = self._begin(self._start)
@@ -91,13 +100,18 @@ class _Steps:
     def take(self, packed: Packed, count: int) -> tuple[Packed, bool, int]:
         """Make up to so many evaluations. Also gives whether it is done, and their total."""
         small, large = jax.tree.leaves(packed.small), packed.large
-        for _ in range(count):
+        for _ in range(1 if self._checking else count):
             found = self._evaluate.flat([*self._data, *small, *large])
             *state, report = self._advance.flat(
                 [*self._rules, *self._hopeful, *found, *small], large
             )
             small, large = state[: len(small)], state[len(small) :]
         outcome, nfev = np.asarray(report).tolist()
+        self._checking = outcome == Outcome.NEEDS_CHECK
+        if self._checking:
+            *state, report = self._attend().flat([*self._method, *found, *small], large)
+            small, large = state[: len(small)], state[len(small) :]
+            outcome, nfev = np.asarray(report).tolist()
         if outcome == Outcome.NEEDS_RECOVERY:
             self._evaluate = Executable(evaluate, self._objective, self._like)
             self._hopeful = _on_device(np.False_)
@@ -112,7 +126,7 @@ class _Steps:
 
 
 def _run_in_steps(problem: Problem, time_limit: float | None) -> Result:
-    steps = _Steps(problem)
+    steps = _Steps(problem, timed=time_limit is not None)
     # The user would see a needless evaluation that has a callback.
     careful = problem.stop is not None or has_callbacks(problem.objective)
     pace, verdict = Pace(LOOK_SECONDS, 1 if careful else MOST_UNSEEN), Status.RUNNING
@@ -148,7 +162,7 @@ def _on_device(tree: Any) -> list[jax.Array]:
 
 
 def _begin(problem: Problem) -> tuple[Packed, jax.Array]:
-    return call_seldom(_begun, problem, outermost=True)
+    return call_as_kernel(_begun, problem, outermost=True)
 
 
 @jax.jit
@@ -164,9 +178,9 @@ def evaluate(objective: Objective, packed: Packed) -> Evaluation:
 def advance(
     rules: Problem, hopeful: jax.Array, found: Evaluation, packed: Packed, large: list[jax.Array]
 ) -> tuple[Packed, jax.Array]:
-    return call_seldom(
-        _advanced, rules, hopeful, found, packed.replace(large=large), outermost=True
-    )
+    """The method's part of a step."""
+    whole = packed.replace(large=large)
+    return call_as_kernel(_advanced, rules, hopeful, found, whole, outermost=True)
 
 
 @jax.jit
@@ -175,10 +189,33 @@ def _advanced(
 ) -> tuple[Packed, jax.Array]:
     run = packed.unpacked()
     spoiled = hopeful & jnp.isfinite(found.f) & ~_is_finite(found)
-    due = ~run.state.done & ~spoiled
-    run = branch(due, lambda run: loop.advance(rules, run, found, operator.call), run)
-    cases = (run.state.done, Outcome.DONE), (spoiled, Outcome.NEEDS_RECOVERY)
-    return Packed.of(run), jnp.stack([first_of(*cases, otherwise=Outcome.GOES_ON), run.state.nfev])
+    found, due = found.replace(x=run.state.trial), ~run.state.done & ~spoiled
+    state, unusual, _ = wrapper.search(rules.method, run.state, found, due)
+    if rules.watchers is None:
+        run = loop.noted(rules, run, state)
+    else:
+        taken, before = state.nfev > run.state.nfev, run
+        idle = loop.noted(rules.replace(watchers=None), run, state)
+        run = branch(taken, lambda _: loop.noted(rules, before, state), idle)
+    return _reported(run, (spoiled, Outcome.NEEDS_RECOVERY), (unusual, Outcome.NEEDS_CHECK))
+
+
+def _attend(
+    method: Method, found: Evaluation, packed: Packed, large: list[jax.Array]
+) -> tuple[Packed, jax.Array]:
+    return call_as_kernel(attended, method, found, packed.replace(large=large), outermost=True)
+
+
+@jax.jit
+def attended(method: Method, found: Evaluation, packed: Packed) -> tuple[Packed, jax.Array]:
+    """The safeguards' part of a step."""
+    run = packed.unpacked()
+    return _reported(run.replace(state=wrapper.attend(method, run.state, found)))
+
+
+def _reported(run: Run, *cases: tuple[jax.Array, Outcome]) -> tuple[Packed, jax.Array]:
+    outcome = first_of((run.state.done, Outcome.DONE), *cases, otherwise=Outcome.GOES_ON)
+    return Packed.of(run), jnp.stack([outcome, run.state.nfev])
 
 
 def _is_finite(tree: Any) -> jax.Array:
@@ -190,7 +227,7 @@ def _test(stop: Program, packed: Packed) -> jax.Array:
 
 
 def _end(problem: Problem, packed: Packed, verdict: jax.Array) -> Result:
-    return call_seldom(_ended, problem, packed, verdict)
+    return call_as_kernel(_ended, problem, packed, verdict)
 
 
 @jax.jit

@@ -10,7 +10,6 @@ from jaxvm.fitting.errors.robust import Pulls, robust_curvature
 from jaxvm.fitting.problems import Curve
 from jaxvm.machine.result import Result
 from jaxvm.machine.step import answer
-from jaxvm.machine.stopping import asymptote
 from jaxvm.methods.least_squares.linearization import Linearization
 from jaxvm.space.feasible.region import Region
 from jaxvm.staging.products import matmul
@@ -32,7 +31,7 @@ class Conclusion(Record):
         if self.curve is None:
             runaways, freedom = result.state.method.runaways(result.state), region.freedom(point.x)
         else:
-            runaways, freedom = asymptote.runaways(result.state), self.curve.freedom(point.x)
+            runaways, freedom = result.state.runaways(), self.curve.freedom(point.x)
             point = self.curve.squares.evaluate(result.state.replace(trial=point.x))
             region = self.curve.near(point.x, result.multipliers).region
         assert isinstance(point, Linearization)

@@ -23,12 +23,11 @@ from jaxvm.fitting.lost_digits import checked_fit
 from jaxvm.fitting.problems import Lagrangian, Objective
 from jaxvm.fitting.result import Fit, labelled
 from jaxvm.machine.result import Result
-from jaxvm.machine.solver import Solver, checked_method, method_of, with_settings
 from jaxvm.machine.state import State
-from jaxvm.machine.stopping import asymptote
 from jaxvm.methods.constrained.solver import SQP
 from jaxvm.methods.dense.bfgs import BFGS
 from jaxvm.methods.dense.method import DenseMethod
+from jaxvm.methods.solver import Solver, checked_method, method_of, with_settings
 from jaxvm.objective.autodiff.recovering import recovering_late
 from jaxvm.objective.constraints import General
 from jaxvm.objective.tracing import trace_for_each_device, trace_objective, with_gradient
@@ -207,7 +206,7 @@ def _advising_the_metric() -> Iterator[None]:
 @jax.jit
 def _with_runaways(found: Assessment, state: State) -> Assessment:
     """A parameter on its way to infinity has no finite error."""
-    runaways = asymptote.runaways(state)
+    runaways = state.runaways()
     curvature = found.curvature.replace(undetermined=found.curvature.undetermined | runaways)
     covariance = without(found.covariance, runaways)
     return found.replace(curvature=curvature, covariance=covariance, runaways=runaways)

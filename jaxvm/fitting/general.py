@@ -13,13 +13,13 @@ import jax.numpy as jnp
 from jaxvm.drivers import loop
 from jaxvm.drivers.constrained import Constrained, Evaluator
 from jaxvm.machine.evaluation import Evaluation
-from jaxvm.machine.solver import DEFAULT_MAX_EVALS
 from jaxvm.machine.state import State
 from jaxvm.methods.constrained.optimality import Sizes
 from jaxvm.methods.constrained.point import LinearizedPoint
 from jaxvm.methods.constrained.sequential import SequentialQuadratic
 from jaxvm.methods.dense.factor import Factor
 from jaxvm.methods.dense.first_metric import FirstMetric
+from jaxvm.methods.solver import DEFAULT_MAX_EVALS
 from jaxvm.objective.constraints import General, flat_example
 from jaxvm.objective.jacobian import with_slopes
 from jaxvm.space.feasible.general import KINDS, PerConstraint, Rows

@@ -17,10 +17,10 @@ from jaxvm.fitting.general import Surface
 from jaxvm.machine.evaluation import Evaluation
 from jaxvm.machine.method import Method
 from jaxvm.machine.result import Result
-from jaxvm.machine.solver import method_of
 from jaxvm.machine.state import State
 from jaxvm.methods.dense.bfgs import BFGS
 from jaxvm.methods.least_squares.gauss_newton import GaussNewton
+from jaxvm.methods.solver import method_of
 from jaxvm.space.feasible.general import PerConstraint
 from jaxvm.space.feasible.region import Region
 from jaxvm.space.layout import Layout

@@ -35,7 +35,7 @@ class Evaluation(Record):
     def finite(self) -> jax.Array:
         return jnp.isfinite(self.f) & jnp.isfinite(jnp.maximum(self.g_max, self.x_max))
 
-    def improves_on(self, best: Self, moved: jax.Array) -> jax.Array:
+    def improves_on(self, best: Self, moved: jax.Array | bool) -> jax.Array:
         """Whether it is the better answer. Between equals, a new iterate is."""
         return (self.f < best.f) | (moved & (self.f == best.f))
 

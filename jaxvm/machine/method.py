@@ -9,14 +9,16 @@ import jax.numpy as jnp
 
 from jaxvm.machine.evaluation import Evaluation
 from jaxvm.machine.result import Result
-from jaxvm.machine.state import MethodState, State
-from jaxvm.space.checks import NO_LIMIT
+from jaxvm.machine.state import STARTING, MethodState, State
+from jaxvm.machine.status import Status, code, first_status, has
+from jaxvm.space.checks import NO_LIMIT, Number
 from jaxvm.space.feasible.box import Box
 from jaxvm.space.feasible.reading import read_region
 from jaxvm.space.feasible.region import Region
 from jaxvm.space.layout import Layout
 from jaxvm.space.vectors import Vector, is_positive, measure
-from jaxvm.staging.records import PyTree, Record, Settings
+from jaxvm.staging.control import branch, computed_once, select
+from jaxvm.staging.records import PyTree, Record, Settings, static
 
 
 class Setup(Record):
@@ -28,20 +30,43 @@ class Setup(Record):
     status: jax.Array  # RUNNING, unless traced settings were bad
 
 
+class Arrival(Record):
+    """An evaluation on its way to the method. Its x is `state.trial`, and is left out here."""
+
+    point: Evaluation  # measured
+    due: jax.Array | bool = True  # If not, the state is to stay as it is.
+    real: jax.Array | bool = True  # If not, it is of a stand-in for f, and cannot be the answer.
+
+    def at(self, state: State) -> Evaluation:
+        """Reading x from a branch's own copy of the state lets XLA overwrite it in place."""
+        return self.point.replace(x=state.trial)
+
+    def is_best(self, state: State, moved: jax.Array | bool) -> jax.Array:
+        point = self.at(state)
+        lower = point.finite & point.improves_on(state.best, moved) & self.real
+        return computed_once(lower | (state.nfev == 1))
+
+    def kept(self, state: State, moved: jax.Array | bool, best: jax.Array | None = None) -> State:
+        """The state with the point as its iterate if it has `moved`, and as its best if it is."""
+        point, best = self.at(state), self.is_best(state, moved) if best is None else best
+        return state.replace(
+            best=select(best, point, state.best), current=select(moved, point, state.current)
+        )
+
+
 class Report(Record):
     """What a method made of an evaluation."""
 
     moved: jax.Array  # the point becomes the iterate
     iterated: jax.Array  # an iteration is complete
-    trouble: jax.Array  # RUNNING, or the status that says why the method is stuck
+    ending: jax.Array  # RUNNING; CONVERGED if the method is at rest; or why it cannot go on
 
 
 class Proposal(Record):
     """Where a method wants to evaluate next."""
 
-    trial: Vector  # it is then clipped to the bounds, and rounded to the parameters' dtypes
-    settled: jax.Array  # under the default rule, the method believes that it is at the minimum
-    trouble: jax.Array  # RUNNING, or why the method stops
+    trial: Vector
+    ending: jax.Array  # as in a `Report`
 
 
 def first_scale(x_max: jax.Array, g_norm: jax.Array) -> jax.Array:
@@ -53,8 +78,8 @@ def first_scale(x_max: jax.Array, g_norm: jax.Array) -> jax.Array:
 class Method(Settings, abc.ABC):
     """An algorithm with its settings: all that the machine and the drivers may ask of it.
 
-    Each hook is a pure function of the state, and most return a new `state.method`. Counting,
-    limits, the best point, restarts and the final status are the machine's business.
+    Each hook is a pure function of the state. Counting, limits, restarts and the final status are
+    the machine's business.
     """
 
     # Whether vectors must be single flat arrays, for use with matrices.
@@ -63,6 +88,9 @@ class Method(Settings, abc.ABC):
     evaluation: ClassVar[type[Evaluation]] = Evaluation
 
     name: str = dataclasses.field(repr=False)  # Methods of one name can share a state.
+    ftol: Number | None = None
+    xtol: Number | None = None
+    safeguards: bool = static(default=True)
     fixed: PyTree = None
     max_iter: int | jax.Array = NO_LIMIT
     max_evals: int | jax.Array = NO_LIMIT
@@ -103,6 +131,10 @@ class Method(Settings, abc.ABC):
                 "one run with jax.tree.map(lambda leaf: leaf[i], state)."
             )
 
+    def suit(self, state: State) -> State:
+        """The state, with any inner solver's part as this method would have it."""
+        return state
+
     @property
     def asks_for_diagonal(self) -> bool:
         """Whether it needs more than evaluations, which only a user's own loop can give."""
@@ -119,25 +151,21 @@ class Method(Settings, abc.ABC):
         """Allocate the method's record, before any evaluation."""
 
     @abc.abstractmethod
-    def begin(self, state: State) -> Any:
-        """Start from `state.current`, having learned nothing."""
-
-    @abc.abstractmethod
-    def propose(self, state: State) -> tuple[Any, Proposal]:
-        """Choose the next point. This follows each of the hooks that start or observe."""
-
-    @abc.abstractmethod
-    def observe(self, state: State, point: Evaluation) -> tuple[Any, Report]:
-        """Learn from the proposed point, which need not be finite."""
+    def step(self, state: State, arrival: Arrival) -> tuple[State, Report]:
+        """Learn from a point, which need not be finite, keep it, and ask for the next."""
 
     @property
     def has_tolerance(self) -> bool:
-        """Whether the user gave a stopping test, in place of the default rule."""
+        """Whether the user gave a test that replaces the default rule, as `gtol` does."""
         return False
 
     def meets_tolerance(self, state: State) -> jax.Array:
-        """The user's test, at `state.current`. It is called after `propose`."""
+        """The user's test, at `state.current`. It is called after `step`."""
         return jnp.bool(False)
+
+    def is_feasible(self, state: State) -> jax.Array | bool:
+        """Whether the iterate meets its constraints. If not, `ftol` and `xtol` end nothing."""
+        return True
 
     def tangent(self, state: State, vector: Vector) -> Vector:
         """The orthogonal projection onto the directions that linear constraints allow."""
@@ -153,17 +181,84 @@ class Method(Settings, abc.ABC):
         g_max, x_max = measure(peaks=[self.tangent(state, free), found.x])
         return found.replace(f=jnp.asarray(found.f, state.layout.dtype), g_max=g_max, x_max=x_max)
 
-    # What the default stopping rule asks of a persistent method.
-
     @property
     def persistent(self) -> bool:
-        """Whether a stop leads to a probe and a restart. If not, the method's word is final."""
+        """Whether its ending is only a pause, to be checked or restarted. If not, it is final."""
         return True
 
-    def rescale(self, state: State, diagonal: Vector) -> Any:
-        """Start again from `state.current`, given a measured estimate of H's diagonal."""
-        return self.begin(state)
+    def rescale(self, state: State, diagonal: Vector, misled: jax.Array) -> Any:
+        """Its record, with a measured diagonal of H. What it had learned may have `misled` it."""
+        return state.method
+
+
+class StagedMethod(Method):
+    """A method whose step is to start or to observe, and then to propose.
+
+    Each of these returns a new `state.method`.
+    """
+
+    @abc.abstractmethod
+    def begin(self, state: State) -> Any:
+        """Start from `state.current`, having learned nothing."""
 
     def carry_on(self, state: State) -> Any:
         """Drop any search, and go on from `state.current` with all that has been learned."""
         return self.begin(state)
+
+    @abc.abstractmethod
+    def observe(self, state: State, point: Evaluation) -> tuple[Any, Report]:
+        """Learn from the proposed point."""
+
+    @abc.abstractmethod
+    def propose(self, state: State) -> tuple[Any, Proposal]:
+        """Choose the next point."""
+
+    def step(self, state: State, arrival: Arrival) -> tuple[State, Report]:
+        nothing = Report(jnp.bool(False), jnp.bool(False), code(Status.RUNNING))
+
+        def take(carry: tuple[State, Report]) -> tuple[State, Report]:
+            state, report = self._observed(carry[0], arrival, nothing)
+            going_on = has(report.ending, Status.RUNNING) & (~state.starting | report.moved)
+            state, ending = self._proposed(state, going_on, report.ending)
+            return state, report.replace(ending=ending)
+
+        return branch(arrival.due, take, (state, nothing))
+
+    def _observed(self, state: State, arrival: Arrival, nothing: Report) -> tuple[State, Report]:
+        point = arrival.at(state)
+        learned, report = branch(
+            ~state.starting,
+            lambda carry: self.observe(state.replace(method=carry[0]), point),
+            (state.method, nothing),
+        )
+        started = is_start(state, point)
+        moved = arrival.kept(state, report.moved | started)
+
+        def start(learned: Any) -> Any:
+            state = moved.replace(method=learned)
+            if not self.persistent:
+                return self.begin(state)
+            return select(state.phase == STARTING, self.begin(state), self.carry_on(state))
+
+        first = started & (state.nfev == 1)
+        ending = first_status(
+            (first & ~point.finite, Status.NONFINITE_START),
+            (first & point.featureless, Status.ZERO_GRADIENT),
+            (True, report.ending),
+        )
+        report = Report(report.moved | started, report.iterated, ending)
+        return moved.replace(method=branch(started, start, learned)), report
+
+    def _proposed(self, state: State, due: jax.Array, ending: jax.Array) -> tuple[State, jax.Array]:
+        def propose(carry: tuple[Any, Proposal]) -> tuple[Any, Proposal]:
+            learned, proposal = self.propose(state.replace(method=carry[0]))
+            asking = state.replace(method=learned).asking(proposal.trial)
+            return learned, proposal.replace(trial=asking.trial)
+
+        learned, proposal = branch(due, propose, (state.method, Proposal(state.trial, ending)))
+        return state.replace(method=learned, trial=proposal.trial), proposal.ending
+
+
+def is_start(state: State, point: Evaluation) -> jax.Array:
+    """Whether the method is to start at a point. One that has failed replaces no iterate."""
+    return state.starting & (point.finite | (state.nfev == 1))

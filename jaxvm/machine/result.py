@@ -8,7 +8,6 @@ import numpy as np
 
 from jaxvm.machine.state import State
 from jaxvm.machine.status import Status
-from jaxvm.machine.stopping import asymptote
 from jaxvm.space.feasible.general import PerConstraint, describe_worst
 from jaxvm.space.models import like_parameters
 from jaxvm.staging.records import PyTree, Record, is_traced
@@ -116,7 +115,7 @@ class Result(Record):
             return names
         for lane in map(tuple, np.argwhere(np.asarray(self.status) == Status.NO_FINITE_MINIMUM)):
             state = jax.tree.map(lambda leaf, lane=lane: leaf[lane], self.state)
-            found = np.flatnonzero(asymptote.runaways(state)).tolist()
+            found = np.flatnonzero(state.runaways()).tolist()
             listed = ", ".join(f"x{state.layout.locate(index)}" for index in found[:MOST_NAMES])
             more = len(found) - MOST_NAMES
             names[lane] = f"{listed} and {more} more" if more > 0 else listed

@@ -11,47 +11,56 @@ from jaxvm.space.feasible.box import Box
 from jaxvm.space.feasible.region import Region
 from jaxvm.space.layout import Layout
 from jaxvm.space.vectors import Vector, where
+from jaxvm.staging.numbers import Flag, Numbers
 from jaxvm.staging.records import Record, static
 
-# What the next evaluation is for.
-STARTING, SEARCHING, PROBING, RESUMING, DOUBLING, APPROACHING = range(6)
-# Added to the phase while the evaluation is of a mirror image; see `jaxvm.machine.mirror`.
-MIRRORED = 8
+# The phases. In the first three the method waits for an evaluation: to start there having learned
+# nothing, to start there with all that it has learned, or to go on. In the rest it has paused.
+STARTING, RESUMING, SEARCHING, AT_REST, STUCK, AT_HORIZON = range(6)
+
+# A computed f is taken to be wrong by up to this many units in its last place.
+ROUNDING_UNITS = 8
 
 
-class Progress(Record):
-    """What has been gained so far, and how long ago."""
+class Progress(Numbers):
+    """What a run has gained, and how long ago."""
 
-    first_f: jax.Array
-    size: jax.Array  # the largest max |xᵢ| so far
-    horizon: jax.Array  # the size at which x has run away
     record_f: jax.Array  # f and max |gᵢ|, when each last fell by a worthwhile amount
     record_g: jax.Array
-    idle: jax.Array  # iterations since either record
-    rounding: jax.Array  # the relative error assumed in f
-    doubt: jax.Array  # the relative error that it may have
-    scatter: jax.Array  # the absolute error in f that a probe has seen
-    restarts: jax.Array
+    idle: jax.Array  # the share of its patience that the run has spent since either record
     fruitless: jax.Array  # restarts since either record
+    settled: Flag  # a minimum was found, and f has not fallen since
+    scatter: jax.Array  # the noise in f, if any has been measured
+    restarts: jax.Array
+    age: jax.Array  # iterations since the last of them
     finite_streak: jax.Array  # evaluations since the last that was not finite
-    hemmed: jax.Array  # iterations in a row that such a one cut short
-    saw_minus_infinity: jax.Array
+    bottomless: Flag  # f has been −∞
+    size: jax.Array  # the largest max |xᵢ| so far
+    first_f: jax.Array
+    horizon: jax.Array  # the size at which x has run away
+    small_falls: jax.Array  # iterations in a row that met `ftol`
+    small_steps: jax.Array  # and `xtol`
 
 
-class Probe(Record):
-    """What the probes around a resting point have found; see `jaxvm.machine.stopping.verdict`."""
+class Precision(Record):
+    """The relative errors of f, which may come in a coarser dtype than the solver's."""
 
-    rung: jax.Array
-    settled: jax.Array  # the method came to rest by itself, and was not stuck
-    cornered: jax.Array  # a wall stopped it, and is being passed; see `jaxvm.machine.mirror`
-    lowest_f: jax.Array  # f is known to go as low as this
-    balanced: jax.Array  # on the first rung, every component of the gradient was small
-    level: jax.Array  # on some rung, the gradient was that of a smooth minimum
-    turned: jax.Array  # on some early rung, the slope changed sign
-    walled: jax.Array  # some rung was not finite
-    ratio: jax.Array  # of the last rung
-    excess: jax.Array  # the largest on any rung
-    contradictions: jax.Array  # how many rungs in a row had values at odds with the slopes
+    rounding: jax.Array  # that assumed
+    doubt: jax.Array  # that possible, if f is a small sum of large terms
+
+    @classmethod
+    def of(cls, value: jax.typing.DTypeLike, own: jax.typing.DTypeLike) -> "Precision":
+        eps = max(float(jnp.finfo(dtype).eps) for dtype in (value, own))
+        rounding = ROUNDING_UNITS * eps
+        return cls(jnp.asarray(rounding, own), jnp.asarray(max(rounding, eps**0.6), own))
+
+
+class Outlook(Numbers):
+    """What a method expects of its step p from the iterate."""
+
+    gain: jax.Array  # −g·p
+    relative: jax.Array  # the largest change of a variable, as a share of its size
+    scale: jax.Array  # how much f would change if every variable changed by its own size
 
 
 class MethodState:
@@ -74,8 +83,12 @@ class MethodState:
         raise NotImplementedError
 
     def inverse_curvatures(self) -> Vector:
-        """A rough diagonal of H, from which the default stopping rule takes its scales."""
+        """A rough diagonal of H, from which the stopping test takes its scales."""
         raise NotImplementedError
+
+    def latest_outlook(self) -> Outlook | None:
+        """That of its step, if the method leaves its stopping test to `progress`."""
+        return None
 
     def log_determinant(self) -> jax.Array | None:
         """That of H, if the method keeps it."""
@@ -111,7 +124,8 @@ class State(Record):
     box: Box | None
     method: Any  # the method's own record, a `MethodState`
     progress: Progress
-    probe: Probe
+    precision: Precision
+    checks: Any  # the safeguards' own record, or None without them
     phase: jax.Array
     status: jax.Array
     nit: jax.Array
@@ -130,23 +144,40 @@ class State(Record):
         return ~self.done & self.method.needs_diagonal()
 
     @property
+    def starting(self) -> jax.Array:
+        return self.phase < SEARCHING
+
+    @property
+    def paused(self) -> jax.Array:
+        return self.phase > SEARCHING
+
+    @property
     def region(self) -> Region:
         return self.method.region(self)
 
     @property
     def noise(self) -> jax.Array:
         """The change of f that is probably only rounding."""
-        return jnp.maximum(self.progress.rounding * abs(self.current.f), self.progress.scatter)
+        return jnp.maximum(self.precision.rounding * abs(self.current.f), self.progress.scatter)
 
     @property
     def doubt(self) -> jax.Array:
         """The change of f that may be only rounding, if f is a small sum of large terms."""
-        return jnp.maximum(self.progress.doubt * abs(self.current.f), self.progress.scatter)
+        return jnp.maximum(self.precision.doubt * abs(self.current.f), self.progress.scatter)
 
     def free_gradient(self, point: Evaluation | None = None) -> Vector:
         """The gradient at the iterate, or at `point`, less what presses against a bound."""
         point = point or self.current
         return point.g if self.box is None else where(self.method.pressed(self, point), 0, point.g)
+
+    def asking(self, x: Vector) -> "State":
+        """With x as the trial: within the bounds, and rounded to the parameters' dtypes."""
+        return self.replace(trial=self.layout.round(self.method.confined(self, x)))
+
+    def runaways(self) -> jax.Array:
+        """Which variables made the status `NO_FINITE_MINIMUM`: those that the last trial moves."""
+        moved = self.layout.to_flat(abs(self.trial - self.current.x) > 0)
+        return moved & has(self.status, Status.NO_FINITE_MINIMUM)
 
     def __repr__(self) -> str:
         return f"<{self.solver_name} state of {self.layout.size} variables>"

@@ -17,12 +17,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxvm.machine.migration import migrated
 from jaxvm.machine.result import Result
 from jaxvm.machine.state import State
 from jaxvm.space.layout import Layout
 from jaxvm.staging.records import PyTree, is_traced
 
-FORMAT, VERSION = "jaxvm state", 1
+FORMAT, VERSION = "jaxvm state", 2
 _HEADER = "header.json"
 
 # What the readers of zip, npy and JSON raise, according to where the damage lies.
@@ -65,6 +66,8 @@ def save_state(path: str | os.PathLike[str], state: State) -> None:
 def load_state(path: str | os.PathLike[str], like: State) -> State:
     """Read a state that `save_state` wrote. A run resumes from it bit for bit.
 
+    A file from an earlier release is brought up to date, with all that its run had learned.
+
     `like` gives the structure and none of the values: use `solver.init(x0, bounds=bounds)`, with
     the arguments of the saved run. It need not be batched to load a batch.
 
@@ -86,6 +89,7 @@ def load_state(path: str | os.PathLike[str], like: State) -> State:
         )
     _check_parameters(path, header["parameters"], _describe(like.layout))
     wanted = named_leaves(like)
+    arrays = migrated(arrays, wanted)
     _check_names(path, set(arrays), set(wanted))
     batch = () if like.status.ndim else arrays["status"].shape
     for name, leaf in wanted.items():
@@ -139,7 +143,7 @@ def _read(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
             header = json.loads(archive.read(_HEADER))
             if not isinstance(header, dict) or header.get("format") != FORMAT:
                 raise ValueError("its header is of another format")
-            if header["version"] == VERSION:
+            if header["version"] in range(1, VERSION + 1):
                 # Reading a whole member first checks its checksum before any of it is parsed.
                 return header, {
                     name: np.load(io.BytesIO(archive.read(f"{name}.npy")), allow_pickle=False)
@@ -151,7 +155,7 @@ def _read(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
                 f"({error}). Use another copy, or an earlier save."
             ) from error
     raise ValueError(
-        f"{path} has format version {header['version']}, but this jaxvm reads version {VERSION}. "
+        f"{path} has format version {header['version']}, but this jaxvm reads up to {VERSION}. "
         "Upgrade jaxvm to read a file from a newer one."
     )
 

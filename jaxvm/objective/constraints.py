@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxvm.objective.autodiff.hazards import has_singularity, has_while_loop
 from jaxvm.objective.autodiff.nearby import recovered
 from jaxvm.objective.autodiff.robust import robust
-from jaxvm.objective.jacobian import value_and_slopes
+from jaxvm.objective.jacobian import with_slopes
 from jaxvm.objective.tracing import with_gradient
 from jaxvm.space.arguments import with_arguments
 from jaxvm.space.feasible.general import KINDS, PerConstraint, Rows, as_values
@@ -29,6 +29,7 @@ class General(Record):
     # x ↦ (their sum, their values). In this form, all that serves an objective serves them.
     program: Program
     rows: Rows = static()
+    recovers: bool = static(default=True)  # derivatives that JAX gives as NaN
 
     def __call__(self, x: jax.Array) -> jax.Array:
         return self.program(x)[1]
@@ -103,7 +104,7 @@ def value_and_jacobian(general: General, x: jax.Array) -> tuple[jax.Array, jax.A
     """By whichever mode takes fewer passes."""
     program = trace(general, x)
     if general.rows.count >= x.size or has_while_loop(program):
-        values, slopes = value_and_slopes(program, x)
+        values, slopes = with_slopes(program, x, recover=general.recovers)(x)
         return values, slopes.T
 
     def by_rows(x: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -111,7 +112,8 @@ def value_and_jacobian(general: General, x: jax.Array) -> tuple[jax.Array, jax.A
         units = varied(jnp.eye(values.size, dtype=values.dtype), varying_axes(values))
         return values, jax.vmap(pullback)(units)[0].T
 
-    values, slopes = recovered(trace(by_rows, x), x) if has_singularity(program) else by_rows(x)
+    recovers = general.recovers and has_singularity(program)
+    values, slopes = recovered(trace(by_rows, x), x) if recovers else by_rows(x)
     return values, slopes.T
 
 
@@ -126,7 +128,8 @@ def _pull(general: General, x: jax.Array, weights: jax.Array) -> jax.Array:
     def weighted(x: jax.Array) -> tuple[jax.Array, None]:
         return jnp.sum(weights * jnp.where(weights == 0, 0, general(x))), None
 
-    return with_gradient(trace(weighted, x), Layout.of(x, flat=True))(x)[1]
+    layout = Layout.of(x, flat=True)
+    return with_gradient(trace(weighted, x), layout, recover=general.recovers)(x)[1]
 
 
 def _push(general: General, x: jax.Array, step: jax.Array) -> jax.Array:

@@ -22,10 +22,10 @@ def _holds(program: Program, *primitives: str) -> bool:
     return any(each.primitive.name in primitives for each in equations(program.code.jaxpr))
 
 
-def with_slopes(program: Program, x: jax.Array, *rest: PyTree) -> Program:
+def with_slopes(program: Program, x: jax.Array, *rest: PyTree, recover: bool = True) -> Program:
     """`value_and_slopes` as a program, for arguments like these."""
     derivative = derive(_value_and_slopes, with_own_residuals(program), x, *rest)
-    if has_singularity(program):
+    if recover and has_singularity(program):
         return Recovering.of(derivative, differentiably_recovered)
     return reversible(derivative) if has_while_loop(program) else derivative
 

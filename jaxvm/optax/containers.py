@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 
+from jaxvm.machine.migration import is_outdated
 from jaxvm.machine.storage import named_leaves
 from jaxvm.staging.records import PyTree
 
@@ -24,6 +25,11 @@ class Pattern(NamedTuple):
         return dict(zip(self.names, jax.tree.leaves(record), strict=True))
 
     def to_record(self, arrays: Arrays) -> Any:
+        if is_outdated(arrays):
+            raise ValueError(
+                "state is from an earlier release of jaxvm. Bring it up to date with "
+                "jaxvm.optax.migrate(state, optimizer.init(params))."
+            )
         if arrays.keys() != set(self.names):
             raise ValueError(
                 "state was made for other parameters, or by another optimizer. Make it with this "

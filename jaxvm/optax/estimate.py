@@ -7,9 +7,10 @@ import jax
 import jax.numpy as jnp
 
 from jaxvm.methods.lbfgs.memory import Memory
-from jaxvm.methods.lbfgs.scaling import Curvature, diagonal_scaling, scalar_scaling
+from jaxvm.methods.lbfgs.scaling import Curvature, rescaled
 from jaxvm.space import vectors
 from jaxvm.space.vectors import Vector
+from jaxvm.staging.control import computed_once
 from jaxvm.staging.records import Record
 
 
@@ -37,11 +38,9 @@ class Estimate(Record):
         # Ones and zeros keep 0/0 out of the derivative of the choice that is not taken.
         curvature = jax.tree.map(lambda product: jnp.where(usable, product, 1), measured)
         s, y = vectors.where(usable, s, 0), vectors.where(usable, y, 0)
-        if scaling == "diagonal":
-            h0 = diagonal_scaling(h0, s, y, curvature)
-        elif scaling == "scalar":
-            h0 = scalar_scaling(h0, curvature.sy, curvature.yhy)
-        column = self.memory.column(self.memory.weights(y), curvature.sy)
+        h0 = rescaled(scaling, h0, s, y, curvature)
+        column = self.memory.column(self.memory.weights(y), 1 / curvature.sy)
+        column, h0 = computed_once((column, h0))
         return self.replace(memory=self.memory.add(s, y, curvature.sy, column), h0=h0)
 
     def rescaled(self, condition: jax.Array, g: Vector, scaling: str) -> "Estimate":
@@ -57,6 +56,6 @@ class Estimate(Record):
 
     def descend(self, g: Vector) -> tuple[Vector, "Estimate"]:
         """−Hg. If that is not finite, there is no step and the pairs are dropped."""
-        direction = -self.memory.apply(self.h0, g)
+        direction = computed_once(-self.memory.apply(self.h0, g))
         finite = vectors.every(vectors.isfinite(direction))
         return vectors.where(finite, direction, 0), self.cleared(~finite)

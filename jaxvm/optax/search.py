@@ -9,15 +9,14 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
-from jaxvm.machine.status import Status, code, has
+from jaxvm.machine.status import Status, has
 from jaxvm.methods.linesearch import more_thuente
-from jaxvm.methods.linesearch.interpolation import Sample
-from jaxvm.methods.linesearch.more_thuente import Rules, Search
+from jaxvm.methods.linesearch.more_thuente import Rules, Sample, Search
 from jaxvm.optax.estimate import Estimate
 from jaxvm.space import vectors
 from jaxvm.space.layout import Layout
 from jaxvm.space.vectors import Vector
-from jaxvm.staging.control import branch, repeat
+from jaxvm.staging.control import branch, computed_once, repeat
 from jaxvm.staging.records import Record
 
 RULES = Rules(curvature=0.9)
@@ -101,25 +100,22 @@ def search_along(
     """
 
     def advance(trial: Trial) -> Trial:
-        search, low = trial.search, trial.search.bracket.low
+        search, low = trial.search, trial.search.low
         step = jnp.where(trial.failed, jnp.where(low.rise < 0, low.step, 0), search.step)
         value, g = evaluate(layout.round(x + displacement(layout, step, direction)))
         sample = Sample(step, value - f, vectors.dot(g, direction))
-        over = trial.failed | more_thuente.accepts(search, RULES, sample, noise)
-        search, trouble = branch(
-            ~over,
-            lambda carry: more_thuente.refine(carry[0], RULES, sample, noise),
-            (search, code(Status.RUNNING)),
-        )
+        over = computed_once(trial.failed | more_thuente.accepts(search, RULES, sample, noise))
+        search = branch(~over, lambda now: more_thuente.refine(now, RULES, sample, noise), search)
+        trouble = more_thuente.failure(trial.search, search, RULES, sample)
         # Over a short step, a rise that neither slope accounts for is noise.
         excess = abs(sample.rise) - step * jnp.maximum(-slope, abs(sample.slope))
         scatter = jnp.where(~over & (excess > 0) & (excess < jnp.inf), excess, trial.scatter)
-        failed = trial.failed | ~has(trouble, Status.RUNNING)
+        failed = trial.failed | (~over & ~has(trouble, Status.RUNNING))
         return Trial(search, sample, value, g, trial.evals + 1, scatter, failed, over)
 
     zero, downhill = jnp.zeros_like(f), (slope < 0) & (slope > -jnp.inf) & jnp.isfinite(f)
-    search = more_thuente.begin(zero + 1, slope)
-    start = Trial(search, search.bracket.low, f, x, jnp.int32(0), zero, ~downhill, jnp.bool(False))
+    search = more_thuente.begin(1.0, slope)
+    start = Trial(search, search.low, f, x, jnp.int32(0), zero, ~downhill, jnp.bool(False))
     return repeat(lambda trial: ~trial.over, advance, start)
 
 

@@ -11,19 +11,20 @@ from jaxvm.machine import step
 from jaxvm.machine.evaluation import Evaluation
 from jaxvm.machine.method import Method
 from jaxvm.machine.result import Result
-from jaxvm.machine.solver import Solver, checked_method
 from jaxvm.machine.state import State
 from jaxvm.machine.status import Status, has, is_success
 from jaxvm.machine.step import summarize
 from jaxvm.methods.constrained.method import ConstrainedMethod
+from jaxvm.methods.solver import Solver, checked_method
 from jaxvm.optax.containers import Pattern, is_empty, require, unwrapped
 from jaxvm.optax.steps import as_meant, step_towards, step_up_to
+from jaxvm.safeguards import wrapper
 from jaxvm.space import vectors
 from jaxvm.space.checks import check_objective_value
 from jaxvm.space.feasible.box import Bounds, Box
 from jaxvm.space.layout import Layout
 from jaxvm.space.parameters import as_parameters
-from jaxvm.staging.control import select, when
+from jaxvm.staging.control import select
 from jaxvm.staging.kernels.call import call_as_kernel
 from jaxvm.staging.records import PyTree
 
@@ -204,8 +205,9 @@ def _advance(
     if box is not None:
         x = as_meant(state, box, x)
         skip |= ~vectors.every(~((x < box.lower) | (x > box.upper)))
-    found = Evaluation(x, value, layout.pack(ascent))
-    state = when(~state.done & ~skip, lambda s: step.advance(method, s, found), state)
+    due = ~state.done & ~skip
+    found = Evaluation(select(due, x, state.trial), value, layout.pack(ascent))
+    state = wrapper.advance(method, state, found, due)
     target = select(state.done, step.answer(state).x, state.trial)
     best = summarize(state)
     updates = jax.tree.map(

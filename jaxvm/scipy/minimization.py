@@ -10,8 +10,8 @@ from scipy.optimize import OptimizeResult
 from scipy.sparse.linalg import LinearOperator
 
 from jaxvm.machine.result import Result
-from jaxvm.machine.solver import Solver
 from jaxvm.machine.status import Status
+from jaxvm.methods.solver import Solver
 from jaxvm.scipy.constraints import Constraint, as_list, evaluate, read_bounds, read_constraint
 from jaxvm.scipy.differences import Array, Differences
 from jaxvm.scipy.functions import DIFFERENCED, Function, check_untraced

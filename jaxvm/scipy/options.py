@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from scipy.optimize import OptimizeWarning
 
-from jaxvm.machine.solver import Solver
 from jaxvm.machine.status import Status
 from jaxvm.methods.constrained.solver import SQP
 from jaxvm.methods.dense.bfgs import BFGS
 from jaxvm.methods.lbfgs.solver import LBFGS
+from jaxvm.methods.solver import Solver
 from jaxvm.space.cautions import warn
 
 _SHARED = {"disp": False, "eps": None, "finite_diff_rel_step": None, "maxiter": None}

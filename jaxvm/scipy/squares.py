@@ -1,6 +1,7 @@
 """The search of `jaxvm.curve_fit`, for a model that is called from Python."""
 
 import dataclasses
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -37,17 +38,20 @@ class Limits:
 class _TolerantSearch(Search):
     """With MINPACK's two tests. A Jacobian that is not exact would never meet our own."""
 
-    ftol: jax.Array
-    xtol: jax.Array
+    least_gain: jax.Array
+    least_step: jax.Array
 
     def verdict(self, descent: Descent, point: Linearization, step: Step) -> jax.Array:
         own = super().verdict(descent, point, step)
         length, size = (jnp.linalg.norm(descent.scale * v) for v in (step.vector, point.x))
-        short = length < self.xtol * size
+        short = length < self.least_step * size
         stuck = short & (descent.rejections > 0)
         return first_status(
             (~has(own, Status.RUNNING), own),
-            ((step.promise**2 < self.ftol * point.f) | (short & ~step.damped), Status.CONVERGED),
+            (
+                (step.promise**2 < self.least_gain * point.f) | (short & ~step.damped),
+                Status.CONVERGED,
+            ),
             (stuck & (step.promise <= point.scatter), Status.CONVERGED),  # within its errors
             (stuck, Status.NO_PROGRESS),
         )
@@ -63,7 +67,12 @@ def search(
 ) -> tuple[Linearization, Status]:
     """The best end, and how it was reached. The step is compiled once for each size of p0."""
     box = Box(*map(jnp.asarray, sides)) if np.isfinite(sides).any() else None
-    method = jax.device_put(_TolerantSearch(outline=_outline(data, p0, loss), **vars(limits)))
+    tests: dict[str, Any] = {
+        "max_evals": limits.max_evals,
+        "least_gain": limits.ftol,
+        "least_step": limits.xtol,
+    }
+    method = jax.device_put(_TolerantSearch(outline=_outline(data, p0, loss), **tests))
     packed, glance = _begin(method, Region(box), p0)
     while True:
         status, tries, *_ = vector = np.asarray(glance)

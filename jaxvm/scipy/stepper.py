@@ -9,11 +9,12 @@ import numpy as np
 from jaxvm.machine import step
 from jaxvm.machine.evaluation import Evaluation
 from jaxvm.machine.method import Method
-from jaxvm.machine.solver import Solver, method_of
 from jaxvm.machine.state import State
 from jaxvm.methods.constrained.point import LinearizedPoint
+from jaxvm.methods.solver import Solver, method_of
+from jaxvm.safeguards import wrapper
 from jaxvm.scipy.differences import Array
-from jaxvm.staging.kernels.call import call_seldom
+from jaxvm.staging.kernels.call import call_as_kernel
 from jaxvm.staging.packing import Packed
 
 
@@ -50,7 +51,7 @@ class Stepper:
 
 
 def advanced(method: Method, state: State, found: Evaluation) -> State:
-    return call_seldom(_step, method, state, found)
+    return call_as_kernel(_step, method, state, found)
 
 
 def _shown(state: State) -> tuple[Packed, jax.Array]:
@@ -60,7 +61,7 @@ def _shown(state: State) -> tuple[Packed, jax.Array]:
     return Packed.of(state), jnp.concatenate([jnp.asarray(each, float).ravel() for each in parts])
 
 
-_begin, _step, _unpack = jax.jit(_shown), jax.jit(step.advance), jax.jit(Packed.unpacked)
+_begin, _step, _unpack = jax.jit(_shown), jax.jit(wrapper.advance), jax.jit(Packed.unpacked)
 
 
 @jax.jit

@@ -15,12 +15,13 @@ _ADVICE = {
     "options": "Settings belong to the solver, as in solver=jaxvm.LBFGS(gtol=1e-6, max_iter=99).",
     "tol gtol eps ftol xtol rtol atol": (
         "The default needs no tolerance. For one, use jaxvm.LBFGS(gtol=...), jaxvm.BFGS(gtol=...) "
-        "or jaxvm.Davidon(eps=...) as the solver."
+        "or jaxvm.Davidon(eps=...) as the solver. Every solver also takes ftol and xtol."
     ),
     "maxiter max_iter max_steps maxfun maxfev max_evals": (
         "The limits are the solver's max_iter and max_evals, as in jaxvm.LBFGS(max_iter=99)."
     ),
     "memory maxcor history_size history_length": "Use jaxvm.LBFGS(memory=...) as the solver.",
+    "safeguards": "Use a solver such as jaxvm.LBFGS(safeguards=False).",
     "fixed": "Use a solver such as jaxvm.LBFGS(fixed=...).",
     "constraints errors metric": "Give it to a dense solver, such as jaxvm.BFGS or jaxvm.Davidon.",
     "bounds": "Pass bounds to jaxvm.minimize, or to the solver's init.",

@@ -1,6 +1,6 @@
 """Choices and loops over pytrees."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
@@ -15,8 +15,10 @@ Code = int | jax.Array
 COPIED_SIZE = 4096
 
 
-def select(condition: jax.Array, if_true: T, if_false: T) -> T:
+def select(condition: jax.Array | bool, if_true: T, if_false: T) -> T:
     """Choose between two pytrees of one structure. Both are computed."""
+    if isinstance(condition, bool):
+        return if_true if condition else if_false
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
 
 
@@ -42,17 +44,31 @@ def when(condition: jax.Array, update: Callable[[T], T], carry: T) -> T:
     return repeat(lambda loop: loop[0], lambda loop: (False, update(loop[1])), first)[1]
 
 
-def branch(condition: jax.Array, update: Callable[[T], T], carry: T) -> T:
+def branch(condition: jax.Array | bool, update: Callable[[T], T], carry: T) -> T:
     """As `when`, for an update that is usual or cheap: under `vmap` it is always computed.
 
     That saves a test of all the lanes, which an accelerator must send to the host.
     """
+    if isinstance(condition, bool):
+        return update(carry) if condition else carry
+    return branches([(condition, update)], carry)
+
+
+def branches(cases: Sequence[tuple[jax.Array, Callable[[T], T]]], carry: T) -> T:
+    """As `branch`, for several updates of which at most one is due. They share one test."""
     # JAX cannot batch a conditional over an explicit axis if it closes over constants.
     if not is_small(carry) or jax.sharding.get_abstract_mesh().explicit_axes:
-        return when(condition, update, carry)
-    axes = varying_axes((condition, carry))
+        for condition, update in cases:
+            carry = when(condition, update, carry)
+        return carry
+    conditions, updates = zip(*cases, strict=True)
+    axes = varying_axes((conditions, carry))
     carry = varied(on_current_mesh(carry), axes)
-    return jax.lax.cond(condition, lambda now: varied(update(now), axes), lambda now: now, carry)
+    arms = [lambda now: now, *(lambda now, each=each: varied(each(now), axes) for each in updates)]
+    if len(cases) == 1:
+        return jax.lax.cond(conditions[0], arms[1], arms[0], carry)
+    index = first_of(*((each, k + 1) for k, each in enumerate(conditions)), otherwise=0)
+    return jax.lax.switch(index, arms, carry)
 
 
 def or_zeros(condition: jax.Array, compute: Callable[[], T]) -> T:
@@ -62,9 +78,9 @@ def or_zeros(condition: jax.Array, compute: Callable[[], T]) -> T:
     return branch(condition, lambda _: compute(), zeros)
 
 
-def overwrite(condition: jax.Array, new: T, old: T) -> T:
-    """As `select`, but it does not read a large `old` only to replace it."""
-    return select(condition, new, old) if is_small(old) else when(condition, lambda _: new, old)
+def computed_once(tree: T) -> T:
+    """The same pytree. XLA would otherwise compile the arithmetic behind it into every user."""
+    return jax.lax.optimization_barrier(tree)
 
 
 def after(event: Any, tree: T) -> T:

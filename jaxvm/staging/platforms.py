@@ -1,11 +1,11 @@
-"""Code that differs on a GPU, where the host must read the predicate of each pass of a loop."""
+"""Code that differs on a GPU, where the host must read the predicate of each loop and branch."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
 
-from jaxvm.staging.control import repeat, select
+from jaxvm.staging.control import branches, repeat, select
 from jaxvm.staging.sharding import on_current_mesh, varied, varying_axes
 
 T = TypeVar("T")
@@ -17,6 +17,20 @@ def by_platform(looping: Callable[..., T], on_gpu: Callable[..., T], *operands: 
     """One of two equivalent functions. Both are traced, but only one is compiled."""
     operands = on_current_mesh(operands)
     return jax.lax.platform_dependent(*operands, default=looping, cuda=on_gpu, rocm=on_gpu)
+
+
+def cheap_branches(cases: Sequence[tuple[jax.Array, Callable[[T], T]]], carry: T) -> T:
+    """`branches`, for updates that a GPU does better to compute always than to test for."""
+    cases = [(condition, jax.jit(update)) for condition, update in cases]  # to be traced once
+
+    def chosen(carry: T) -> T:
+        updated = carry
+        for condition, update in cases:
+            updated = select(condition, update(carry), updated)
+        return updated
+
+    carry = varied(carry, varying_axes((carry, [condition for condition, _ in cases])))
+    return by_platform(lambda carry: branches(cases, carry), chosen, carry)
 
 
 def repeat_briefly(condition: Callable[..., Any], update: Callable[..., Any], carry: Any) -> Any:

@@ -11,9 +11,15 @@ from collections.abc import Callable, Sequence
 import jax
 import jax.numpy as jnp
 
+from jaxvm.staging.sharding import on_current_mesh
+
 # A longer sum is taken row by row: added in one sequence, float32 would lose most of its digits.
 LONGEST_ROW = 1000
 SHORTEST_ROW = 8
+# Up to this many numbers, a vectorized maximum gains nothing.
+VECTORIZED_SIZE = 16
+
+Arrays = Sequence[jax.Array]
 
 
 def sums_and_peaks(
@@ -23,10 +29,31 @@ def sums_and_peaks(
 
     The arrays share a shape and a floating dtype.
     """
-    dtype, count = [*sums, *peaks][0].dtype, len(sums)
-    # Magnitudes order as their bits do, with NaN last, and integer maxima are vectorized.
+    first = [*sums, *peaks][0]
+    if not peaks or first.size <= VECTORIZED_SIZE:
+        return _by_values(sums, peaks)
+    if first.dtype.itemsize < 8:
+        return _by_bits(sums, peaks)
+    # XLA emulates float64 on a TPU, where it has no bits to compare.
+    operands = on_current_mesh((list(sums), list(peaks)))
+    return jax.lax.platform_dependent(*operands, default=_by_bits, tpu=_by_values)
+
+
+def _by_values(sums: Arrays, peaks: Arrays) -> tuple[list[jax.Array], list[jax.Array]]:
+    return _reduce(sums, [jnp.where(jnp.isnan(v), jnp.inf, jax.lax.abs(v)) for v in peaks])
+
+
+def _by_bits(sums: Arrays, peaks: Arrays) -> tuple[list[jax.Array], list[jax.Array]]:
+    """Magnitudes order as their bits do, with NaN last, and integer maxima are vectorized."""
+    dtype, cast = peaks[0].dtype, jax.lax.bitcast_convert_type
     integer = jnp.dtype(f"int{8 * dtype.itemsize}")
-    arrays = [*sums, *(jax.lax.bitcast_convert_type(jax.lax.abs(v), integer) for v in peaks)]
+    totals, largest = _reduce(sums, [cast(jax.lax.abs(v), integer) for v in peaks])
+    infinity = cast(jnp.asarray(jnp.inf, dtype), integer)
+    return totals, [cast(jax.lax.min(v, infinity), dtype) for v in largest]
+
+
+def _reduce(sums: Arrays, magnitudes: Arrays) -> tuple[list[jax.Array], list[jax.Array]]:
+    arrays, count = [*sums, *magnitudes], len(sums)
 
     def combine(a: Sequence[jax.Array], b: Sequence[jax.Array]) -> list[jax.Array]:
         return [*map(jax.lax.add, a[:count], b), *map(jax.lax.max, a[count:], b[count:])]
@@ -44,11 +71,7 @@ def sums_and_peaks(
             arrays = [*_finish(jnp.sum, arrays[:count]), *_finish(jnp.max, arrays[count:])]
         else:
             arrays = [*map(jnp.sum, arrays[:count]), *map(jnp.max, arrays[count:])]
-    infinity = jax.lax.bitcast_convert_type(jnp.asarray(jnp.inf, dtype), integer)
-    largest = [
-        jax.lax.bitcast_convert_type(jax.lax.min(v, infinity), dtype) for v in arrays[count:]
-    ]
-    return arrays[:count], largest
+    return list(arrays[:count]), list(arrays[count:])
 
 
 def _finish(reduce: Callable[..., jax.Array], partials: list[jax.Array]) -> Sequence[jax.Array]:

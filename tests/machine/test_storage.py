@@ -58,7 +58,7 @@ def test_a_batch_loads_with_one_state_or_a_batch_as_its_pattern(path):
 def test_numpy_reads_the_file_without_pickle(path):
     with np.load(path, allow_pickle=False) as archive:
         assert np.array_equal(archive["trial"], START) and archive["nfev"] == 0
-        assert json.loads(archive["header.json"])["version"] == 1
+        assert json.loads(archive["header.json"])["version"] == 2
 
 
 def test_damage_is_an_error_or_harmless(path):
@@ -97,8 +97,8 @@ def test_a_state_of_another_kind_is_refused(path, like, text):
 def test_other_files_are_refused(path):
     like = SOLVER.init(START)
     with zipfile.ZipFile(path, "w") as archive:
-        archive.writestr("header.json", json.dumps({"format": "jaxvm state", "version": 2}))
-    with pytest.raises(ValueError, match=r"format version 2.*Upgrade"):
+        archive.writestr("header.json", json.dumps({"format": "jaxvm state", "version": 3}))
+    with pytest.raises(ValueError, match=r"format version 3.*Upgrade"):
         jaxvm.load_state(path, like)
     np.savez(path.with_suffix(".npz"), x=START)
     with pytest.raises(ValueError, match="not written by"):

@@ -18,7 +18,7 @@ from jaxvm.drivers.multistart.job import Job, count_starts, padded, solve_starts
 from jaxvm.drivers.multistart.result import MultistartResult
 from jaxvm.machine.method import Method
 from jaxvm.machine.result import Result
-from jaxvm.machine.solver import Solver, checked_method
+from jaxvm.methods.solver import Solver, checked_method
 from jaxvm.objective.constraints import trace_constraints
 from jaxvm.objective.tracing import trace_objective, with_gradient
 from jaxvm.space.any_start import takes_any_start
@@ -107,7 +107,8 @@ def multistart(
         with tracing_for(mesh, apart):
             prepared = trace(prepare, layout.example())
             objective = trace_objective(fun, layout, args, has_aux)
-            programs = prepared, with_gradient(objective, layout), objective if has_aux else None
+            gradient = with_gradient(objective, layout, recover=method.safeguards)
+            programs = prepared, gradient, objective if has_aux else None
             own = general
             if general is not None and mesh is not None:
                 own = trace_constraints(equalities, inequalities, layout, args)

@@ -131,10 +131,10 @@ class Search(GaussNewton):
             first_factor=jnp.where(spent == 1, point.factor, attempt.first_factor),
             milestone=attempt.milestone.after(point, origin, errors, search.variation),
         )
-        ended = ~has(proposal.trouble, Status.RUNNING) | (spent >= attempt.share)
+        ended = ~has(proposal.ending, Status.RUNNING) | (spent >= attempt.share)
         return when(
             ended | (state.nfev >= self.max_evals),
-            lambda carry: self._try_again(state.replace(method=carry[0]), carry[1].trouble),
+            lambda carry: self._try_again(state.replace(method=carry[0]), carry[1].ending),
             (search.replace(descent=descent, attempt=attempt), proposal),
         )
 
@@ -152,7 +152,7 @@ class Search(GaussNewton):
         search = search.replace(
             descent=descent, attempt=_attempt(tally, start, state.nfev), tally=tally
         )
-        return search, Proposal(start, jnp.bool(False), status)
+        return search, Proposal(start, status)
 
     def _next_start(self, tally: Tally, x0: jax.Array, region: Region) -> jax.Array:
         tries, best = tally.tries, tally.best.point

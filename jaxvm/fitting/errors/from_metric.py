@@ -9,7 +9,7 @@ from jaxvm.drivers.minimum_check import DEFAULT_SOLVER, Minimum, Stuffing, run_s
 from jaxvm.fitting.errors.covariance import Assessment, Curvature, Flaw, assess, first_flaw, held_at
 from jaxvm.fitting.problems import Problem
 from jaxvm.machine.result import Result
-from jaxvm.machine.solver import method_of
+from jaxvm.methods.solver import method_of
 from jaxvm.staging.decompositions import eigen
 from jaxvm.staging.products import matmul
 from jaxvm.staging.program import trace

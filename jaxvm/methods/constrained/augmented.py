@@ -24,6 +24,7 @@ from jaxvm.methods.constrained.method import ConstrainedMethod
 from jaxvm.methods.constrained.optimality import Tolerances, largest_share
 from jaxvm.methods.constrained.outer import REVIEWING, SOLVING, Outer, PenalizedPoint
 from jaxvm.methods.constrained.point import blank_fields, is_vacuous
+from jaxvm.safeguards import wrapper
 from jaxvm.space.checks import NO_LIMIT
 from jaxvm.space.feasible.box import Box
 from jaxvm.space.feasible.region import Region
@@ -46,6 +47,7 @@ class AugmentedLagrangian(ConstrainedMethod):
         return cls(
             name=f"the augmented Lagrangian around {inner.name}",
             inner=inner.replace(max_iter=NO_LIMIT, max_evals=NO_LIMIT),
+            safeguards=inner.safeguards,
             max_iter=inner.max_iter,
             max_evals=inner.max_evals,
         )
@@ -61,6 +63,10 @@ class AugmentedLagrangian(ConstrainedMethod):
         super().check_state(state)
         self.inner.check_state(state.method.inner)
 
+    def suit(self, state: State) -> State:
+        inner = wrapper.suited(self.inner, state.method.inner)
+        return state.replace(method=state.method.replace(inner=inner))
+
     def blank(self, x: jax.Array, dtype: jax.typing.DTypeLike) -> PenalizedPoint:
         assert self.rows is not None
         spans = jnp.zeros((2, self.rows.count), dtype)
@@ -68,7 +74,7 @@ class AugmentedLagrangian(ConstrainedMethod):
 
     def set_up(self, layout: Layout, x: jax.Array, region: Region) -> Setup:
         assert self.rows is not None
-        inner = step.start(self.inner, layout, x, region)
+        inner = wrapper.start(self.inner, layout, x, region)
         outer = Outer.around(inner, self.rows)
         return Setup(inner.trial, inner.box, outer, inner.status)
 
@@ -116,7 +122,7 @@ class AugmentedLagrangian(ConstrainedMethod):
 
     def _advance(self, outer: Outer, point: PenalizedPoint) -> Outer:
         """Tell the inner solver, and see whether its round is over."""
-        inner = step.advance(self.inner, outer.inner, outer.augmented(point))
+        inner = wrapper.advance(self.inner, outer.inner, outer.augmented(point))
         slope = self.inner.tangent(inner, inner.free_gradient()) * outer.sizes.coarse(point.x)
         slope, gaps = norm(slope), abs(outer.gaps(point.values))
         first_slope = jnp.where(outer.first_slope == 0, slope, outer.first_slope)
@@ -132,7 +138,7 @@ class AugmentedLagrangian(ConstrainedMethod):
         inner = outer.inner
         end = jnp.where(inner.done, step.answer(inner).x, inner.current.x)
         trial = jnp.where(outer.task == REVIEWING, end, inner.trial)
-        return outer, Proposal(trial, jnp.bool(False), code(Status.RUNNING))
+        return outer, Proposal(trial, code(Status.RUNNING))
 
 
 def _iterate_of(state: State) -> PenalizedPoint:

@@ -5,7 +5,7 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 
-from jaxvm.machine.method import Method
+from jaxvm.machine.method import StagedMethod
 from jaxvm.machine.state import MethodState, State
 from jaxvm.methods.constrained.point import ConstrainedPoint
 from jaxvm.space.feasible.box import Box
@@ -30,7 +30,7 @@ class ConstrainedState(Record, MethodState):
         }
 
 
-class ConstrainedMethod(Method):
+class ConstrainedMethod(StagedMethod):
     """A method for h(x) = 0 and c(x) ≥ 0. Its own tests end it."""
 
     flat = True

@@ -28,7 +28,7 @@ class ConstrainedPoint(Evaluation):
         """Never, since the constraints may lead somewhere."""
         return jnp.bool(False)
 
-    def improves_on(self, best: Self, moved: jax.Array) -> jax.Array:
+    def improves_on(self, best: Self, moved: jax.Array | bool) -> jax.Array:
         lower = super().improves_on(best, moved)
         nearer = (self.violation < best.violation) | ((self.violation == best.violation) & lower)
         return jnp.where(best.feasible, self.feasible & lower, self.feasible | nearer)

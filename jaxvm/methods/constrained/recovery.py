@@ -38,7 +38,7 @@ ESCAPES = (0.1, 1.0)
 
 
 def review(
-    state: State, found: Assessment, raising: jax.Array, converged: jax.Array
+    state: State, found: Assessment, raising: jax.Array, converged: jax.Array, jumps: bool
 ) -> tuple[Iteration, jax.Array]:
     """Let the new search go ahead, or put something else in its place. Also gives any trouble."""
     method, errors, eps = state.method, found.errors, state.layout.eps
@@ -54,7 +54,7 @@ def review(
     )
     return when(
         stalled & ~converged,
-        lambda carry: _recover(state.replace(method=carry[0]), found),
+        lambda carry: _recover(state.replace(method=carry[0]), found, jumps),
         (method.replace(watch=watch), code(Status.RUNNING)),
     )
 
@@ -66,7 +66,7 @@ def _has_grown(state: State, factor: float, point: Evaluation | None = None) -> 
     return jnp.any(open_ended & (abs(x) / factor > state.method.sizes.first))
 
 
-def _recover(state: State, found: Assessment) -> tuple[Iteration, jax.Array]:
+def _recover(state: State, found: Assessment, jumps: bool) -> tuple[Iteration, jax.Array]:
     method, point, best = state.method, iterate_of(state), state.best
     assert isinstance(best, ConstrainedPoint)
     watch, errors, limits = method.watch, found.errors, Tolerances(state.layout.eps)
@@ -87,7 +87,7 @@ def _recover(state: State, found: Assessment) -> tuple[Iteration, jax.Array]:
     away, end = away | vanished, select(vanished, point, best)
     lost = ~point.feasible & (found.conflicting | (watch.restarts % 3 == 2) | gone)
     escaping = lost & ~best.feasible
-    hopeless = escaping & (watch.escapes >= len(ESCAPES))
+    hopeless = escaping & (watch.escapes >= (len(ESCAPES) if jumps else 0))
     walled = watch.finite_streak < NEAR_WALL
     level = abs(matmul(end.g, end.x)) <= limits.eps**0.25 * (watch.first_f - end.f)
     trouble = first_status(

@@ -5,12 +5,12 @@ import math
 import jax
 import jax.numpy as jnp
 
-from jaxvm.machine import step
 from jaxvm.machine.state import State
 from jaxvm.machine.status import Status, first_status, has, is_success
 from jaxvm.methods.constrained.method import displaced, movable, pattern
 from jaxvm.methods.constrained.optimality import Tolerances, largest_share, positive_or_one
 from jaxvm.methods.constrained.outer import SOLVING, SURVEYING, Outer, PenalizedPoint
+from jaxvm.safeguards import wrapper
 from jaxvm.space.vectors import max_norm
 from jaxvm.staging.control import select
 
@@ -100,7 +100,7 @@ def reviewed(state: State, outer: Outer, point: PenalizedPoint) -> tuple[Outer, 
     start, outer = select(
         escaping, (displaced(state.box, state.best.x, jump), afresh), (start, outer)
     )
-    return outer.replace(inner=step.reopen(inner, start, keep=~(failed | escaping))), verdict
+    return outer.replace(inner=wrapper.reopen(inner, start, keep=~(failed | escaping))), verdict
 
 
 def _suited(outer: Outer, gain: jax.Array) -> jax.Array:

@@ -105,10 +105,14 @@ class SequentialQuadratic(ConstrainedMethod):
         else:
             stationary = errors.residual <= jnp.asarray(self.gtol, errors.residual.dtype)
         if self.ctol is None:
-            feasible = errors.feasibility <= limits.feasible
-            return stationary & feasible & (errors.complementarity <= limits.complementary)
-        ctol = jnp.asarray(self.ctol, errors.violation.dtype)
-        return stationary & (errors.violation <= ctol)
+            stationary &= errors.complementarity <= limits.complementary
+        return stationary & self.is_feasible(state)
+
+    def is_feasible(self, state: State) -> jax.Array:
+        errors = state.method.errors
+        if self.ctol is None:
+            return errors.feasibility <= Tolerances(state.layout.eps).feasible
+        return errors.violation <= jnp.asarray(self.ctol, errors.violation.dtype)
 
     def blank(self, x: jax.Array, dtype: jax.typing.DTypeLike) -> LinearizedPoint:
         assert self.rows is not None
@@ -175,7 +179,7 @@ class SequentialQuadratic(ConstrainedMethod):
             bound = jnp.where(step.pressures > 0, state.box.lower, state.box.upper)
             trial = jnp.where((length == 1) & (step.pressures != 0), bound, trial)
         trial = jnp.where(method.task == SEARCHING, trial, method.target)
-        return method, Proposal(trial, jnp.bool(False), trouble)
+        return method, Proposal(trial, trouble)
 
     def _aim(self, state: State) -> tuple[Iteration, jax.Array]:
         """Solve the subproblem at the iterate, and begin a search along its step."""
@@ -240,7 +244,7 @@ class SequentialQuadratic(ConstrainedMethod):
             search=search,
         )
         state = state.replace(method=method)
-        return recovery.review(state, found, raising, self.meets_tolerance(state))
+        return recovery.review(state, found, raising, self.meets_tolerance(state), self.safeguards)
 
     def observe(self, state: State, point: Evaluation) -> tuple[Iteration, Report]:
         assert isinstance(point, LinearizedPoint)

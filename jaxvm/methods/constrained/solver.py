@@ -5,16 +5,15 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxvm.machine import step
-from jaxvm.machine.solver import DEFAULT_MAX_EVALS, Solver, method_of, with_settings
 from jaxvm.machine.state import State
 from jaxvm.methods.constrained.point import LinearizedPoint
 from jaxvm.methods.constrained.sequential import SequentialQuadratic
+from jaxvm.methods.solver import DEFAULT_MAX_EVALS, Solver, method_of, with_settings
+from jaxvm.safeguards import wrapper
 from jaxvm.space.checks import Number, as_size, as_tolerance, check_objective_value
 from jaxvm.space.feasible.box import Bounds
 from jaxvm.space.feasible.general import KINDS, PerConstraint, Rows, as_jacobian, as_values
 from jaxvm.space.keywords import explains_keywords
-from jaxvm.staging.control import when
 from jaxvm.staging.kernels.call import call_as_kernel
 from jaxvm.staging.records import PyTree, is_traced
 
@@ -35,6 +34,8 @@ class SQP(Solver):
         max_iter: The limit on iterations.
         max_evals: The limit on evaluations.
         max_size: Refuse more variables than this, since time grows as their cube.
+        ftol, xtol: As for `LBFGS`. They end a solve only where the constraints are met.
+        safeguards: `False` recovers no NaN derivative, and makes no jumps to find a feasible point.
 
     >>> import numpy as np, jaxvm
     >>> solver = jaxvm.SQP()
@@ -61,6 +62,9 @@ class SQP(Solver):
         max_iter: Number | None = None,
         max_evals: Number | None = DEFAULT_MAX_EVALS,
         max_size: int = DEFAULT_MAX_SIZE,
+        ftol: Number | None = None,
+        xtol: Number | None = None,
+        safeguards: bool = True,
     ) -> None:
         method = SequentialQuadratic(
             gtol=as_tolerance("gtol", gtol),
@@ -69,7 +73,7 @@ class SQP(Solver):
             constraints=constraints,
             max_size=as_size("max_size", max_size),
         )
-        super().__init__(method, fixed, max_iter, max_evals)
+        super().__init__(method, fixed, max_iter, max_evals, ftol, xtol, safeguards)
 
     def init(
         self,
@@ -162,4 +166,5 @@ def _tell(method: SequentialQuadratic, state: State, found: LinearizedPoint) -> 
 def _advance_unless_done(
     method: SequentialQuadratic, state: State, found: LinearizedPoint
 ) -> State:
-    return when(~state.done, lambda state: step.advance(method, state, found), state)
+    found = found.replace(x=jnp.where(state.done, state.trial, found.x))
+    return wrapper.advance(method, state, found, ~state.done)

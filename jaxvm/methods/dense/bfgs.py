@@ -2,9 +2,9 @@
 
 from typing import Any, ClassVar
 
-from jaxvm.machine.solver import DEFAULT_MAX_EVALS, Solver
 from jaxvm.methods.dense.broyden import BroydenFamily, PlainUpdate, SelfScaledUpdate
 from jaxvm.methods.dense.method import DEFAULT_MAX_SIZE
+from jaxvm.methods.solver import DEFAULT_MAX_EVALS, Solver
 from jaxvm.space.checks import Number, as_size, as_tolerance, check_number
 from jaxvm.space.keywords import explains_keywords
 from jaxvm.staging.records import PyTree, is_traced
@@ -28,6 +28,9 @@ class BroydenSolver(Solver):
         max_iter: Number | None = None,
         max_evals: Number | None = DEFAULT_MAX_EVALS,
         max_size: int = DEFAULT_MAX_SIZE,
+        ftol: Number | None = None,
+        xtol: Number | None = None,
+        safeguards: bool = True,
     ) -> None:
         check_number("curvature", curvature, lambda v: 1e-4 <= v < 1, "from 1e-4 to less than 1")
         method = self._family_member(
@@ -39,7 +42,7 @@ class BroydenSolver(Solver):
             constraints=constraints,
             max_size=as_size("max_size", max_size),
         )
-        super().__init__(method, fixed, max_iter, max_evals)
+        super().__init__(method, fixed, max_iter, max_evals, ftol, xtol, safeguards)
 
 
 class BFGS(BroydenSolver):
@@ -59,6 +62,7 @@ class BFGS(BroydenSolver):
         max_iter: The limit on iterations.
         max_evals: The limit on evaluations.
         max_size: Refuse more variables than this, since time and memory grow as their square.
+        ftol, xtol, safeguards: As for `LBFGS`.
 
     >>> import jax.numpy as jnp, jaxvm
     >>> solver = jaxvm.BFGS(constraints=lambda x: jnp.sum(x) - 3)

@@ -7,9 +7,10 @@ from typing import Any, ClassVar, Self
 import jax
 import jax.numpy as jnp
 
+from jaxvm.machine import progress
 from jaxvm.machine.evaluation import Evaluation
-from jaxvm.machine.method import Method, Proposal, Report, Setup, first_scale
-from jaxvm.machine.state import MethodState, State
+from jaxvm.machine.method import Proposal, Report, Setup, StagedMethod, first_scale
+from jaxvm.machine.state import MethodState, Outlook, State
 from jaxvm.machine.status import Status, first_status, has
 from jaxvm.methods.dense import active_set
 from jaxvm.methods.dense.active_set import Heading
@@ -38,6 +39,10 @@ class Iteration(Record, MethodState):
     search: Any  # how the solver is getting on along the heading
     needs_heading: jax.Array
     headway: Headway
+    outlook: Outlook
+
+    def latest_outlook(self) -> Outlook:
+        return self.outlook
 
     def inverse_curvatures(self) -> jax.Array:
         return diagonal_of(self.metric.matrix)
@@ -73,7 +78,7 @@ def _error_matrix(metric: Metric) -> jax.Array:
     return (matrix + matrix.T) / 2
 
 
-class DenseMethod(Method):
+class DenseMethod(StagedMethod):
     """A method that keeps H as a matrix. A subclass says how to search along −Hg, and to learn."""
 
     flat = True
@@ -183,7 +188,9 @@ class DenseMethod(Method):
         zero, zeros = jnp.zeros((), x.dtype), jnp.zeros_like(x)
         heading = Heading(zeros, zeros, zero, zero, zero, zero + jnp.inf)
         search = self.fresh_search(heading)
-        method = Iteration(metric, heading, search, jnp.bool(True), fresh_headway(x))
+        method = Iteration(
+            metric, heading, search, jnp.bool(True), fresh_headway(x), Outlook.zeros(x.dtype)
+        )
         return Setup(start, region.pinned(x), method, status)
 
     def step_length(self, state: State) -> jax.Array:
@@ -210,30 +217,31 @@ class DenseMethod(Method):
         metric = metric.scaled(jnp.where(metric.guessed, size, 1))
         return self._started(state, metric)
 
-    def rescale(self, state: State, diagonal: jax.Array) -> Iteration:
+    def rescale(self, state: State, diagonal: jax.Array, misled: jax.Array) -> Iteration:
         metric = state.method.metric.restarted(jnp.sqrt(diagonal), state.current.x)
-        return self._started(state, metric.replace(guessed=jnp.bool(False)))
+        return state.method.replace(metric=metric.replace(guessed=jnp.bool(False)))
 
     def carry_on(self, state: State) -> Iteration:
         return self._started(state, state.method.metric)
 
     def _started(self, state: State, metric: Metric) -> Iteration:
         heading, headway = state.method.heading, fresh_headway(state.current.x)
-        return Iteration(metric, heading, self.fresh_search(heading), jnp.bool(True), headway)
+        search = self.fresh_search(heading)
+        return Iteration(metric, heading, search, jnp.bool(True), headway, state.method.outlook)
 
     def observe(self, state: State, point: Evaluation) -> tuple[Iteration, Report]:
         method, report = self.follow(state, point)
         if self.has_tolerance:
             return method, report
         # A search that fails along a negligible heading has only confirmed it.
-        confirmed = (method.headway.calm > 0) & ~has(report.trouble, Status.RUNNING)
+        confirmed = (method.headway.calm > 0) & ~has(report.ending, Status.RUNNING)
         calm = jnp.where(confirmed, self.last_searches, method.headway.calm)
         method = method.replace(
             needs_heading=method.needs_heading | confirmed,
             heading=method.heading.replace(gain=jnp.where(confirmed, jnp.inf, method.heading.gain)),
             headway=method.headway.replace(calm=calm),
         )
-        return method, report.replace(trouble=first_status((~confirmed, report.trouble)))
+        return method, report.replace(ending=first_status((~confirmed, report.ending)))
 
     def propose(self, state: State) -> tuple[Iteration, Proposal]:
         method, settled = branch(
@@ -242,13 +250,14 @@ class DenseMethod(Method):
             (state.method, jnp.bool(False)),
         )
         trial = state.current.x + self.displacement(method.heading, method.search)
-        trouble = first_status(
+        ending = first_status(
+            (settled, Status.CONVERGED),
             (~self.is_usable(method), Status.SEARCH_UPHILL),
             (method.headway.is_creeping(state), Status.NO_PROGRESS),
         )
         # Returning to the plane at every step keeps rounding from adding up to a drift.
         plane = method.metric.face or method.metric.plane
-        return method, Proposal(plane.nearest(trial), settled, trouble)
+        return method, Proposal(plane.nearest(trial), ending)
 
     def _head_out(self, state: State) -> tuple[Iteration, jax.Array]:
         metric, point = state.method.metric, state.current
@@ -256,7 +265,8 @@ class DenseMethod(Method):
         if box is not None:
             metric = active_set.hold_binding(metric, box, point)
         heading = active_set.newton_heading(metric, point.g)
-        headway = state.method.headway.noting(state, heading)
+        outlook = progress.outlook(state, metric.free(point.g), heading.step)
+        headway = state.method.headway.noting(state, outlook)
         # A heading may be negligible only because H is too small. A search then makes it grow.
         shrunk = abs(heading.gain) <= abs(state.method.heading.gain)
         settled = (headway.calm > self.last_searches) & shrunk & (not self.has_tolerance)
@@ -264,7 +274,7 @@ class DenseMethod(Method):
             heading = active_set.bend(metric, box, point.x, heading)
         state = state.replace(method=state.method.replace(metric=metric))
         search = self.open_search(state, heading, state.method.search)
-        return Iteration(metric, heading, search, jnp.bool(False), headway), settled
+        return Iteration(metric, heading, search, jnp.bool(False), headway, outlook), settled
 
 
 def free_gradient(metric: Metric, point: Evaluation) -> jax.Array:

@@ -3,8 +3,8 @@
 import jax
 import jax.numpy as jnp
 
+from jaxvm.machine.progress import relative_size
 from jaxvm.machine.state import State
-from jaxvm.machine.stopping import progress
 from jaxvm.methods.dense.factor import Factor
 from jaxvm.space import vectors
 from jaxvm.space.feasible.plane import Plane
@@ -127,7 +127,7 @@ class Metric(Record):
         state = state.replace(method=state.method.replace(metric=self))
         eps, size = state.layout.eps, relative_size(state, step)
         gain = abs(vectors.dot(self.free(state.current.g), step))
-        noise = jnp.maximum(state.noise, eps * (state.progress.first_f - state.current.f))
+        noise = jnp.maximum(state.noise, eps**1.4 * state.method.outlook.scale)
         real = gain > noise
         rounding = ~real & ((size <= eps**0.7) | (gain <= eps**0.6 * noise))
         keepsake = branch(
@@ -145,8 +145,3 @@ class Metric(Record):
 def diagonal_of(matrix: jax.Array) -> jax.Array:
     """`jnp.diag`, in operations that one kernel can hold."""
     return jax.lax.slice(matrix.ravel(), [0], [matrix.size], [len(matrix) + 1])
-
-
-def relative_size(state: State, step: jax.Array) -> jax.Array:
-    """The largest change that a step makes to a variable, as a share of that variable."""
-    return vectors.max_norm(progress.relative_step(state, step))

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 
 from jaxvm.machine.evaluation import Evaluation
 from jaxvm.machine.method import Report
-from jaxvm.machine.solver import DEFAULT_MAX_EVALS, Solver
 from jaxvm.machine.state import State
 from jaxvm.machine.status import Status, first_status
 from jaxvm.methods.dense.active_set import Heading
 from jaxvm.methods.dense.method import DEFAULT_MAX_SIZE, DenseMethod, Iteration, free_gradient
 from jaxvm.methods.dense.metric import Metric
+from jaxvm.methods.solver import DEFAULT_MAX_EVALS, Solver
 from jaxvm.space import vectors
 from jaxvm.space.checks import Number, as_size, as_switch, as_tolerance, check_number
 from jaxvm.space.keywords import explains_keywords
@@ -179,6 +179,7 @@ class DavidonRankOne(Solver):
             shortened, so H is exact after n steps and the next lands on the minimum. With bounds
             H must stay positive, so the limit is dropped only where it does.
         metric, errors, fixed, constraints, max_iter, max_evals, max_size: As for `BFGS`.
+        ftol, xtol, safeguards: As for `LBFGS`.
 
     >>> import jax.numpy as jnp, jaxvm
     >>> solver = jaxvm.DavidonRankOne(quadratic=True)
@@ -202,6 +203,9 @@ class DavidonRankOne(Solver):
         max_iter: Number | None = None,
         max_evals: Number | None = DEFAULT_MAX_EVALS,
         max_size: int = DEFAULT_MAX_SIZE,
+        ftol: Number | None = None,
+        xtol: Number | None = None,
+        safeguards: bool = True,
     ) -> None:
         check_number("max_ratio", max_ratio, lambda v: 1 < v < jnp.inf, "finite and more than 1")
         method = RankOne(
@@ -214,4 +218,4 @@ class DavidonRankOne(Solver):
             constraints=constraints,
             max_size=as_size("max_size", max_size),
         )
-        super().__init__(method, fixed, max_iter, max_evals)
+        super().__init__(method, fixed, max_iter, max_evals, ftol, xtol, safeguards)

@@ -3,10 +3,8 @@
 import jax
 import jax.numpy as jnp
 
-from jaxvm.machine.state import State
-from jaxvm.machine.stopping import progress
-from jaxvm.methods.dense.active_set import Heading
-from jaxvm.methods.dense.metric import relative_size
+from jaxvm.machine.progress import is_negligible, relative_size
+from jaxvm.machine.state import Outlook, State
 from jaxvm.staging.control import select
 from jaxvm.staging.records import Record
 
@@ -24,12 +22,12 @@ class Headway(Record):
     nfev: jax.Array
     calm: jax.Array
 
-    def noting(self, state: State, heading: Heading) -> "Headway":
+    def noting(self, state: State, outlook: Outlook) -> "Headway":
         """Account for a new heading from the iterate."""
         point = state.current
         advanced = (point.g_max < self.g_max / 2) | (relative_size(state, point.x - self.x) > SHARE)
         mark = select(advanced, Headway(point.x, point.g_max, state.nfev, self.calm), self)
-        negligible = progress.is_negligible(state, heading.step, -abs(heading.slope))
+        negligible = is_negligible(state, outlook)
         return mark.replace(calm=jnp.where(negligible, self.calm + 1, 0))
 
     def is_creeping(self, state: State) -> jax.Array:

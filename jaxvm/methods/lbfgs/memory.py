@@ -23,6 +23,8 @@ import jax.numpy as jnp
 
 from jaxvm.space import vectors
 from jaxvm.space.vectors import Vector
+from jaxvm.staging.control import computed_once, is_small
+from jaxvm.staging.platforms import cheap_branches
 from jaxvm.staging.products import FULL_PRECISION
 from jaxvm.staging.records import Record
 from jaxvm.staging.sharding import whole_like
@@ -74,16 +76,16 @@ class Memory(Record):
     @property
     def slot(self) -> jax.Array:
         """Where the next pair goes."""
-        return jax.lax.rem(self.stored, jnp.int32(self.sy.size))
+        return computed_once(jax.lax.rem(self.stored, jnp.int32(self.sy.size)))
 
     def weights(self, vector: Vector) -> jax.Array:
         """R⁻¹Sᵀv, which for the gradient is α."""
         along = _times(self.s_units, _project(self.s, vector))
         return along if self.r_inverse is None else _project(self.r_inverse, along)
 
-    def column(self, y_weights: jax.Array, sy: jax.Array) -> jax.Array:
-        """What a new pair adds to R⁻¹, given the `weights` of its y."""
-        return jnp.where(self._next, 1, -y_weights) * (1 / sy)
+    def column(self, y_weights: jax.Array, rho: jax.Array) -> jax.Array:
+        """What a new pair adds to R⁻¹, given the `weights` of its y, and ρ = 1/(s·y)."""
+        return jnp.where(self._next, 1, -y_weights) * rho
 
     def reweighted(self, weights: jax.Array, column: jax.Array, sv: jax.Array) -> jax.Array:
         """What the `weights` of v become when a pair is added, given s·v."""
@@ -96,28 +98,37 @@ class Memory(Record):
         sy: jax.Array,
         column: jax.Array,
         peaks: Sequence[jax.Array] = (),
+        usable: jax.Array | bool = True,
     ) -> "Memory":
         """Put a pair in the next slot. Hy is then s, times s·y over this `sy`.
 
-        A narrow memory needs the `peaks` of s and y.
+        A narrow memory needs the `peaks` of s and y. A pair that is not `usable` must come with a
+        column of zeros. It leaves the slot empty for the next.
         """
-        units = []
+        slot, units = self.slot, []
+        s, y = vectors.where(usable, s, 0), vectors.where(usable, y, 0)
         if self.is_narrow:
+            peaks = [jnp.where(usable, each, 1) for each in peaks]
             s, y = s * (1 / peaks[0]), y * (1 / peaks[1])
-            units = [
-                _write(*each, self.slot)
-                for each in zip((self.s_units, self.y_units), peaks, strict=True)
-            ]
+            both = zip((self.s_units, self.y_units), peaks, strict=True)
+            units = [_write(*each, slot) for each in both]
+
+        def write(rows: tuple[Vector, Vector]) -> tuple[Vector, Vector]:
+            return _write(rows[0], s, slot), _write(rows[1], y, slot)
+
         # An oldest or demoted pair has a column of one entry, so clearing its row removes it.
         if self.r_inverse is None:
             staying = (~self._next).astype(column.dtype)
             steps, r_inverse = _scaled_rows(staying, self.s) + _outer(column, s), None
+            changes = _write(self.y, y, slot)
         else:
-            steps = _write(self.s, s, self.slot)
-            kept = _write(self.r_inverse, jnp.zeros_like(column), self.slot)
-            r_inverse = _write(kept, column, self.slot, axis=1)
-        changes, sy = _write(self.y, y, self.slot), _write(self.sy, sy, self.slot)
-        return Memory(steps, changes, sy, r_inverse, self.stored + 1, *units)
+            # Small rows lie in a conditional, where XLA writes in place only in one of their own.
+            rows, nested = (self.s, self.y), is_small(self) and not isinstance(usable, bool)
+            steps, changes = cheap_branches([(usable, write)], rows) if nested else write(rows)
+            kept = _write(self.r_inverse, jnp.zeros_like(column), slot)
+            r_inverse = _write(kept, column, slot, axis=1)
+        sy = _write(self.sy, jnp.where(usable, sy, 1), slot)
+        return Memory(steps, changes, sy, r_inverse, self.stored + jnp.int32(usable), *units)
 
     def most_redundant(self) -> jax.Array:
         """The slot of the pair that the newer ones have most nearly superseded.
@@ -129,9 +140,11 @@ class Memory(Record):
         if self.r_inverse is None:
             return jax.lax.argmin(abs(_row_sums(self.s * self.y)), 0, jnp.int32)
         diagonal = _row_sums(self.r_inverse * jnp.eye(self.sy.size, dtype=self.sy.dtype))
-        unit = jax.lax.rsqrt(diagonal)
+        unit = jax.lax.rsqrt(jnp.where(diagonal > 0, diagonal, 1))
         projections = unit[:, None] * self.r_inverse * unit[None]
-        return jax.lax.argmax(_row_sums(projections**2), 0, jnp.int32)
+        return jax.lax.argmax(
+            jnp.where(diagonal > 0, _row_sums(projections**2), jnp.inf), 0, jnp.int32
+        )
 
     def demoted(self, slot: jax.Array, weights: jax.Array) -> tuple["Memory", jax.Array]:
         """With the pair in `slot` as the next to go, and what a vector's `weights` become.
@@ -148,7 +161,7 @@ class Memory(Record):
             return jnp.where(jnp.broadcast_to(memory._next, array.shape), array, 0).sum(-1)
 
         row, column = in_slot(self.r_inverse.T), in_slot(self.r_inverse)
-        multipliers = jnp.where(memory._next, 0, column / in_slot(column))
+        multipliers = jnp.where(memory._next | (column == 0), 0, column / in_slot(column))
         r_inverse = self.r_inverse - _outer(multipliers, row)
         return memory.replace(r_inverse=r_inverse), weights - multipliers * in_slot(weights)
 
@@ -161,7 +174,7 @@ class Memory(Record):
     def apply(self, h0: Vector, g: Vector, alpha: jax.Array | None = None) -> Vector:
         """Hg, where H is the diagonal `h0` with every correction. `alpha` is g's `weights`."""
         alpha = self.weights(g) if alpha is None else alpha
-        r = h0 * (g - _combine(_times(self.y_units, alpha), self.y))
+        r = computed_once(h0 * (g - _combine(_times(self.y_units, alpha), self.y)))
         beta = self.sy * alpha - _times(self.y_units, _project(self.y, r))
         if self.r_inverse is not None:
             beta = _combine(beta, self.r_inverse)

@@ -1,4 +1,10 @@
-"""L-BFGS as a state machine: aim, search along that direction, and learn from the step."""
+"""L-BFGS: search along p = −Hg, learn a pair from the step, and aim again.
+
+With few variables a long run has two usual causes, and each has a remedy here. The memory keeps
+losing directions that took many steps to find, while it holds others twice over: so the most
+redundant pair goes, and not the oldest. Or the steps zigzag along a curved valley, under a
+diagonal that was learned somewhere else: so now and then the pairs are forgotten.
+"""
 
 import dataclasses
 from typing import Any, Self
@@ -6,26 +12,82 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 
+from jaxvm.machine import progress
 from jaxvm.machine.evaluation import Evaluation
-from jaxvm.machine.method import Method, Proposal, Report, Setup, first_scale
-from jaxvm.machine.state import State
+from jaxvm.machine.method import Arrival, Method, Report, Setup, first_scale, is_start
+from jaxvm.machine.state import STARTING, MethodState, Outlook, State
 from jaxvm.machine.status import Status, code, first_status
-from jaxvm.machine.step import plan
-from jaxvm.machine.stopping import progress
-from jaxvm.methods.lbfgs import creeping
-from jaxvm.methods.lbfgs.iteration import Iteration, descent_direction, learn
-from jaxvm.methods.lbfgs.memory import narrower
-from jaxvm.methods.lbfgs.scaling import first_bad_index
+from jaxvm.methods.lbfgs.memory import Memory, narrower
+from jaxvm.methods.lbfgs.operator import InverseHessian
+from jaxvm.methods.lbfgs.scaling import (
+    Curvature,
+    first_bad_index,
+    rescaled,
+)
 from jaxvm.methods.linesearch import more_thuente, path
+from jaxvm.methods.linesearch.more_thuente import Search
 from jaxvm.space import vectors
 from jaxvm.space.checks import Number
 from jaxvm.space.feasible.box import Box
 from jaxvm.space.feasible.region import Region
 from jaxvm.space.layout import Layout
 from jaxvm.space.vectors import Vector
-from jaxvm.staging.control import branch
+from jaxvm.staging.control import after, branches, computed_once, is_small
+from jaxvm.staging.numbers import Flag, Numbers
+from jaxvm.staging.platforms import cheap_branches
 from jaxvm.staging.program import trace
-from jaxvm.staging.records import PyTree, static
+from jaxvm.staging.records import PyTree, Record, static
+
+# With more variables than this for each pair, steps seldom repeat a direction. They follow the
+# recurrence of conjugate gradients, which needs the newest pairs and suffers by a fresh start.
+VARIABLES_PER_PAIR = 20
+# A run is long once it has filled the memory this many times.
+FILLINGS = 5
+# Learning H again takes a few iterations for each variable: a small share of this many.
+ITERATIONS_PER_VARIABLE = 32
+
+
+class LimitedMemoryState(Record, MethodState):
+    """L-BFGS's own part of the state."""
+
+    memory: Memory
+    alpha: jax.Array  # the weights of the gradient at the iterate
+    h0: Vector
+    direction: Vector
+    search: Search
+    outlook: Outlook
+    awaits_diagonal: jax.Array
+    bad_index: jax.Array
+
+    def forgetting(self, condition: jax.Array | bool = True) -> "LimitedMemoryState":
+        """Without the pairs, if the condition holds."""
+        alpha = jnp.where(condition, 0, self.alpha)
+        return self.replace(memory=self.memory.cleared(condition), alpha=alpha)
+
+    def needs_diagonal(self) -> jax.Array:
+        return self.awaits_diagonal
+
+    def first_bad_index(self) -> jax.Array:
+        return self.bad_index
+
+    def inverse_curvatures(self) -> Vector:
+        return self.h0
+
+    def latest_outlook(self) -> Outlook:
+        return self.outlook
+
+    def inverse_hessian(self, state: State) -> InverseHessian:
+        return InverseHessian(self.memory, self.h0, state.box, state.layout)
+
+
+class _Pair(Numbers):
+    """What is to be done with a step s, over which the gradient changed by y."""
+
+    usable: Flag
+    afresh: Flag  # there was no step: the method starts here
+    sy: jax.Array
+    rho: jax.Array
+    first_scale: jax.Array
 
 
 class LimitedMemory(Method):
@@ -42,6 +104,145 @@ class LimitedMemory(Method):
     # How H0 is found. Learned: "diagonal", "scalar"; the user's: "constant", "function", "ask".
     scaling: str = dataclasses.field(repr=False)
     published: bool = static(default=False, repr=False)  # It does exactly as VA35 does.
+
+    def step(self, state: State, arrival: Arrival) -> tuple[State, Report]:
+        method, point, due = state.method, arrival.at(state), arrival.due
+        rules = more_thuente.Rules(
+            jnp.asarray(self.curvature, point.f.dtype), published=self.published
+        )
+        sample, bent = path.sample(state, point, method.direction, method.search)
+        accepted = more_thuente.accepts(method.search, rules, sample, state.doubt, bent)
+        skipped = state.needs_diagonal if self.scaling == "ask" else jnp.bool(False)
+        iterated = due & ~skipped & ~state.starting & accepted
+        moved = computed_once(iterated | (due & is_start(state, point)))
+
+        best = arrival.is_best(state, moved)
+
+        def refuse(state: State) -> State:
+            search = more_thuente.refine(state.method.search, rules, sample, state.doubt)
+            state = arrival.kept(state, False, best)
+            return _at_next_step(state.replace(method=state.method.replace(search=search)))
+
+        def accept(state: State) -> State:
+            learned = self._learn(state, arrival.at(state))
+            state = after(learned, state.replace(method=None)).replace(method=learned)
+            return self.aim(arrival.kept(state, True if is_small(state) else moved, best))
+
+        state = branches([(due & ~moved, refuse), (moved, accept)], state)
+        ending = first_status(
+            (skipped, Status.MISSING_DIAGONAL),
+            (moved, self.ending(state)),
+            (True, more_thuente.failure(method.search, state.method.search, rules, sample)),
+        )
+        return state, Report(moved, moved & ~state.starting, ending)
+
+    def _learn(self, state: State, point: Evaluation) -> LimitedMemoryState:
+        """Account for the step to `point`, whose pair is stored if its curvature is positive."""
+        method, afresh = state.method, state.phase == STARTING
+        learning = ~state.starting
+        if self.has_tolerance:
+            # Steps from a confirmed minimum are rounding, and would push out true pairs.
+            learning &= ~state.progress.settled
+        if self.scaling == "diagonal" and state.layout.size <= VARIABLES_PER_PAIR * self.memory:
+            method, learning = _change_course(state, learning)
+
+        memory, h0, g = method.memory, method.h0, state.free_gradient(point)
+        s, y = path.secant_pair(state, point)
+        sums = [g * g, s * g, *Curvature.terms(h0, s, y)]
+        gg, sg, sy, yhy, sbs, *peaks = vectors.measure(sums, [s, y] if memory.is_narrow else [])
+        curvature, alpha = Curvature(sy, yhy, sbs), memory.weights(g)
+        # Without bounds the weights of y are the change in α, which saves a pass over the history.
+        y_weights = alpha - method.alpha if state.box is None else memory.weights(y)
+        # That the pair depends on the weights also lets XLA overwrite the history in place.
+        learning &= curvature.usable & jnp.isfinite(alpha[0] + y_weights[0])
+        stiffening = end_stiffening(state.current.f - point.f, sg, sy, state.doubt)
+        g_norm = jnp.where(vectors.is_positive(gg), jnp.sqrt(gg), point.g_max)
+        pair = computed_once(
+            _Pair(
+                usable=learning,
+                afresh=afresh,
+                sy=sy / stiffening if self.scaling == "diagonal" else sy,
+                rho=1 / sy,
+                first_scale=first_scale(point.x_max, g_norm),
+            )
+        )
+
+        # Formed again, s and y go straight into their slots and need no vectors of their own.
+        here, point, h0 = after(pair, (state.current, point, h0))
+        s, y = path.secant_pair(state.replace(current=here), point)
+        if self.scaling in ("diagonal", "scalar"):
+            h0 = vectors.where(pair.usable, rescaled(self.scaling, h0, s, y, curvature), h0)
+            h0 = h0 if self.published else vectors.where(pair.afresh, pair.first_scale, h0)
+        column = computed_once(jnp.where(pair.usable, memory.column(y_weights, pair.rho), 0))
+        alpha = memory.reweighted(alpha, column, jnp.where(pair.usable, sg, 0))
+        memory = memory.add(s, y, pair.sy, column, peaks, pair.usable)
+        method = method.replace(memory=memory, alpha=alpha, h0=h0).forgetting(pair.afresh)
+        return method.replace(**computed_once({"alpha": method.alpha, "h0": method.h0}))
+
+    def aim(self, state: State, diagonal: Vector = None) -> State:
+        """Begin a search along p = −Hg, over the variables that are free to move.
+
+        A variable on a bound stays there if either g or p points outward. Dropping the second kind
+        only steepens the slope. `diagonal` is the H0 that a user was asked for.
+        """
+        method, x, g = state.method, state.current.x, state.free_gradient()
+        if self.scaling == "function":
+            diagonal = self.diagonal(state.layout.unpack(x))
+        elif self.scaling == "constant":
+            diagonal = self.diagonal
+        elif self.scaling == "ask" and diagonal is None:
+            return state.replace(method=method.replace(awaits_diagonal=jnp.bool(True)), trial=x)
+        if diagonal is not None:
+            bad_index = first_bad_index(state.layout, diagonal)
+            method = method.replace(
+                h0=diagonal, bad_index=bad_index, awaits_diagonal=jnp.bool(False)
+            )
+
+        direction = -method.memory.apply(method.h0, g, method.alpha)
+        if state.box is not None:
+            held = state.box.blocks(x, -state.current.g) | state.box.blocks(x, direction)
+            direction = vectors.where(held, 0, direction)
+        state, direction = state.replace(method=method), computed_once(direction)
+        if self.has_tolerance and self.xtol is None:
+            outlook, slope = method.outlook, vectors.dot(g, direction)
+        else:
+            outlook = progress.outlook(state, g, direction)
+            slope = -outlook.gain
+        step = jnp.where(state.nfev == 1, 1 / vectors.norm(g), 1) if self.published else 1.0
+        search = more_thuente.begin(step, slope)
+        method = method.replace(direction=direction, search=search, outlook=outlook)
+        return _at_next_step(state.replace(method=method))
+
+    def ending(self, state: State) -> jax.Array:
+        """`RUNNING`, or why the search that has just been begun is not to be made."""
+        method, here, slope = state.method, state.current, state.method.search.first_slope
+        level = here.g_max == 0 if state.box is None else here.featureless
+        resting = not self.has_tolerance and progress.is_negligible(state, method.outlook)
+        return first_status(
+            (level & here.finite & (state.nfev == 1), Status.ZERO_GRADIENT),
+            (method.awaits_diagonal, Status.RUNNING),
+            (method.bad_index >= 0, Status.BAD_DIAGONAL),
+            (resting, Status.CONVERGED),
+            (~((slope < 0) & (slope > -jnp.inf)), Status.SEARCH_UPHILL),
+        )
+
+    def rescale(self, state: State, diagonal: Vector, misled: jax.Array) -> LimitedMemoryState:
+        method = state.method.forgetting(misled)
+        return method.replace(h0=diagonal) if self.scaling == "diagonal" else method
+
+    def set_up(self, layout: Layout, x: Vector, region: Region) -> Setup:
+        memory = Memory.empty(self.memory, x, self.history_dtype)
+        method = LimitedMemoryState(
+            memory=memory,
+            alpha=jnp.zeros_like(memory.sy),
+            h0=vectors.full_like(x, 1),
+            direction=vectors.full_like(x, 0),
+            search=Search.zeros(layout.dtype),
+            outlook=Outlook.zeros(layout.dtype),
+            awaits_diagonal=jnp.bool(False),
+            bad_index=jnp.int32(-1),
+        )
+        return Setup(x, region.pinned(x), method, code(Status.RUNNING))
 
     def prepare(self, layout: Layout, x0: PyTree, box: Box | None) -> tuple[Self, Region]:
         method, region = super().prepare(layout, x0, box)
@@ -86,10 +287,6 @@ class LimitedMemory(Method):
     def has_tolerance(self) -> bool:
         return self.published or self.gtol is not None
 
-    @property
-    def _learns_h0(self) -> bool:
-        return self.scaling in ("diagonal", "scalar")
-
     def meets_tolerance(self, state: State) -> jax.Array:
         dtype = state.layout.dtype
         if not self.published:
@@ -100,100 +297,40 @@ class LimitedMemory(Method):
     def step_length(self, state: State) -> jax.Array:
         return state.method.search.step
 
-    def set_up(self, layout: Layout, x: Vector, region: Region) -> Setup:
-        iteration = Iteration.empty(self.memory, x, self.history_dtype)
-        return Setup(x, region.pinned(x), iteration, code(Status.RUNNING))
 
-    def begin(self, state: State) -> Iteration:
-        method = self._moved_on(state.method).forgetting()
-        if self._learns_h0 and not self.published:
-            g_norm = vectors.norm(state.free_gradient(), state.current.g_max)
-            scale = first_scale(state.current.x_max, g_norm)
-            return method.replace(h0=vectors.full_like(method.h0, scale))
-        return method
+def end_stiffening(fall: jax.Array, sg: jax.Array, sy: jax.Array, doubt: jax.Array) -> jax.Array:
+    """The curvature toward the end of a step, as a multiple of s·y, which is its mean.
 
-    def rescale(self, state: State, diagonal: Vector) -> Iteration:
-        # The pairs are still true, unless they led a search astray where there was a way down.
-        evidence = state.probe
-        method = state.method.forgetting(~evidence.settled & (evidence.ratio > 1))
-        h0 = diagonal if self.scaling == "diagonal" else method.h0
-        return method.replace(h0=h0, needs_direction=jnp.bool(True))
-
-    def carry_on(self, state: State) -> Iteration:
-        alpha = state.method.memory.weights(state.free_gradient())
-        return self._moved_on(state.method.replace(alpha=alpha))
-
-    def _moved_on(self, method: Iteration, moved: jax.Array | bool = True) -> Iteration:
-        return method.replace(
-            needs_direction=jnp.asarray(moved),
-            awaits_diagonal=jnp.asarray(moved) & (self.scaling == "ask"),
-        )
-
-    def observe(self, state: State, point: Evaluation) -> tuple[Iteration, Report]:
-        method = state.method
-        rules = more_thuente.Rules(
-            jnp.asarray(self.curvature, point.f.dtype), published=self.published
-        )
-        search, report = path.judge(state, point, method.direction, method.search, rules)
-        skipped = method.awaits_diagonal
-        if self.scaling == "ask":
-            trouble = first_status((skipped, Status.MISSING_DIAGONAL), (True, report.trouble))
-            report = Report(report.moved & ~skipped, report.iterated & ~skipped, trouble)
-        learning = report.moved
-        if self.scaling == "diagonal" and creeping.has_few_variables(state):
-            method, learning = creeping.change_course(state, report.moved)
-        method = branch(learning, lambda m: learn(state, m, point, self.scaling), method)
-        return self._moved_on(method.replace(search=search), report.moved), report
-
-    def propose(self, state: State) -> tuple[Iteration, Proposal]:
-        method, settled = branch(
-            state.method.needs_direction & ~state.method.awaits_diagonal,
-            lambda carry: self._aim(state, carry[0]),
-            (state.method, jnp.bool(False)),
-        )
-        waiting, slope = method.awaits_diagonal, method.search.first_slope
-        trouble = first_status(
-            (method.bad_index >= 0, Status.BAD_DIAGONAL),
-            (~waiting & ~((slope < 0) & (slope > -jnp.inf)), Status.SEARCH_UPHILL),
-        )
-        trial = state.current.x + method.search.step * method.direction
-        if self.scaling == "ask":
-            trial = vectors.where(waiting, state.current.x, trial)
-        return method, Proposal(trial, settled, trouble)
-
-    def told_diagonal(self, state: State, diagonal: Vector) -> State:
-        """Take in H0, if the state was waiting for it."""
-
-        def supply(state: State) -> State:
-            state = state.replace(method=_with_diagonal(state, state.method, diagonal))
-            return plan(self, state, code(Status.RUNNING))
-
-        return branch(state.needs_diagonal, supply, state)
-
-    def _aim(self, state: State, method: Iteration) -> tuple[Iteration, jax.Array]:
-        """Begin a search from the iterate."""
-        if self.scaling == "function":
-            method = _with_diagonal(
-                state, method, self.diagonal(state.layout.unpack(state.current.x))
-            )
-        elif self.scaling == "constant":
-            method = _with_diagonal(state, method, self.diagonal)
-        direction, slope = descent_direction(state, method)
-        step = jnp.ones_like(slope)
-        if self.published:
-            step = jnp.where(state.nit == 0, 1 / vectors.norm(state.free_gradient()), step)
-        settled = jnp.bool(False)
-        if not self.has_tolerance:
-            settled = progress.is_negligible(state, direction, slope)
-        search = more_thuente.begin(step, slope)
-        return method.replace(
-            direction=direction, search=search, needs_direction=jnp.bool(False)
-        ), settled
+    This is Yuan's (IMA J. Numer. Anal. 11, 1991): the model matches the old value of f in place of
+    the old slope. `sg` is s·g at the new point. On a quadratic the result is 1.
+    """
+    return jnp.where(sy > 10 * doubt, jnp.clip(2 * (fall + sg) / sy, 0.1, 10), 1)
 
 
-def _with_diagonal(state: State, method: Iteration, diagonal: Vector) -> Iteration:
-    return method.replace(
-        h0=diagonal,
-        bad_index=first_bad_index(state.layout, diagonal),
-        awaits_diagonal=jnp.bool(False),
+def _at_next_step(state: State) -> State:
+    search, _, current, direction = computed_once(
+        (state.method.search, state.best, state.current, state.method.direction)
     )
+    return state.asking(current.x + search.step * direction)
+
+
+def _change_course(state: State, learning: jax.Array) -> tuple[LimitedMemoryState, jax.Array]:
+    """In a long run, choose the pair to drop or forget them all. Also says whether to learn."""
+    method, iteration = state.method, state.nit + 1
+    long = learning & (method.memory.stored >= FILLINGS * method.memory.sy.size)
+    # At powers of two, so that a run which only needs time is interrupted ever less often.
+    late = iteration >= min(ITERATIONS_PER_VARIABLE * state.layout.size, 2**30)
+    afresh = long & late & (iteration & (iteration - 1) == 0)
+
+    def make_room(method: LimitedMemoryState) -> LimitedMemoryState:
+        memory, alpha = method.memory.demoted(method.memory.most_redundant(), method.alpha)
+        return method.replace(memory=memory, alpha=alpha)
+
+    def forget(method: LimitedMemoryState) -> LimitedMemoryState:
+        """Keep nothing of the pairs but the scale that they give each variable."""
+        h0 = 1 / method.memory.hessian_diagonal()
+        h0 = vectors.where((h0 > 0) & (h0 < jnp.inf), h0, method.h0)
+        return method.forgetting().replace(h0=h0)
+
+    cases = [(long & ~afresh, make_room), (afresh, forget)]
+    return cheap_branches(cases, method), learning & ~afresh

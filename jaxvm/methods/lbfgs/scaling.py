@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxvm.space import vectors
 from jaxvm.space.layout import Layout
 from jaxvm.space.vectors import Vector
+from jaxvm.staging.control import computed_once
 from jaxvm.staging.records import Record, is_function
 
 
@@ -42,6 +43,13 @@ def kind_of(diagonal: Any) -> str:
     return diagonal
 
 
+def rescaled(scaling: str, h0: Vector, s: Vector, y: Vector, curvature: Curvature) -> Vector:
+    """H0 after a pair, by the rule of that name."""
+    if scaling == "scalar":
+        return scalar_scaling(h0, curvature.sy, curvature.yhy)
+    return diagonal_scaling(h0, s, y, curvature) if scaling == "diagonal" else h0
+
+
 def scalar_scaling(h0: Vector, sy: jax.Array, yhy: jax.Array) -> Vector:
     """(s·y / y·y) I, as in VA35, given that the old H0 is also a multiple of I."""
     factor = sy / yhy
@@ -57,11 +65,14 @@ def diagonal_scaling(h0: Vector, s: Vector, y: Vector, curvature: Curvature) -> 
 
     The two corrections are written as each variable's share of a sum, which cannot overflow.
     """
-    gained, lost = h0 * y * y * (1 / curvature.yhy), s * (1 / curvature.sbs) * s
+    per_yhy, per_sbs, factor = computed_once(
+        jnp.stack([1 / curvature.yhy, 1 / curvature.sbs, _factor(curvature)])
+    )
+    gained, lost = h0 * y * y * per_yhy, s * per_sbs * s
     # This is Dᵢ² over Dᵢ (1 + gained) − lost, with one division. Rounding can take the divisor to
     # zero where one variable has all of s and none of y.
     divisor = vectors.maximum(h0 * (1 + gained) - lost, jnp.finfo(curvature.sy.dtype).eps * h0)
-    updated = h0 / divisor * h0 * _factor(curvature)
+    updated = h0 / divisor * h0 * factor
     return vectors.where((updated > 0) & (updated < jnp.inf), updated, h0)
 
 

@@ -7,13 +7,16 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 
-from jaxvm.machine.solver import DEFAULT_MAX_EVALS, Solver, method_of, with_settings
 from jaxvm.machine.state import State
 from jaxvm.machine.status import Status
 from jaxvm.methods.lbfgs.method import LimitedMemory
 from jaxvm.methods.lbfgs.scaling import kind_of
+from jaxvm.methods.solver import DEFAULT_MAX_EVALS, Solver, method_of, with_settings
+from jaxvm.safeguards import wrapper
 from jaxvm.space.checks import Number, as_size, as_tolerance, check_number
 from jaxvm.space.keywords import explains_keywords
+from jaxvm.space.vectors import Vector
+from jaxvm.staging.control import branch
 from jaxvm.staging.records import PyTree, is_traced
 
 
@@ -34,6 +37,12 @@ class LBFGS(Solver):
         max_evals: The limit on evaluations.
         history_dtype: A narrower float, such as "float32" or "bfloat16", in which to keep the
             pairs. It saves memory and time in a large solve, and the answer keeps all its digits.
+        ftol: Also stop once f has fallen by at most this share of |f|, in each of three iterations
+            in a row.
+        xtol: The same for the steps, as a share of each variable's size.
+        safeguards: `False` gives the bare method, which is quicker to compile. It makes no probes,
+            passes no walls and recovers no NaN derivative, so its success means only that the
+            stopping test held.
 
     >>> import jax.numpy as jnp, jaxvm
     >>> solver = jaxvm.LBFGS(memory=5, gtol=1e-5)
@@ -60,6 +69,9 @@ class LBFGS(Solver):
         max_iter: Number | None = None,
         max_evals: Number | None = DEFAULT_MAX_EVALS,
         history_dtype: Any = None,
+        ftol: Number | None = None,
+        xtol: Number | None = None,
+        safeguards: bool = True,
     ) -> None:
         method = LimitedMemory(
             name="LBFGS",
@@ -70,7 +82,7 @@ class LBFGS(Solver):
             history_dtype=_as_history_dtype(history_dtype),
             scaling=kind_of(diagonal),
         )
-        super().__init__(method, fixed, max_iter, max_evals)
+        super().__init__(method, fixed, max_iter, max_evals, ftol, xtol, safeguards)
 
     @classmethod
     def va35(
@@ -83,11 +95,15 @@ class LBFGS(Solver):
         fixed: PyTree = None,
         max_iter: Number | None = None,
         max_evals: Number | None = DEFAULT_MAX_EVALS,
+        ftol: Number | None = None,
+        xtol: Number | None = None,
+        safeguards: bool = True,
     ) -> Self:
         """Nocedal's method exactly as published, in HSL's VA35.
 
         It stops at ‖g‖ < eps · max(1, ‖x‖). H0 is (s·y / y·y) I unless `diagonal` is given, and the
-        first failed line search ends the solve, with a status that names its cause.
+        first failed line search ends the solve, with a status that names its cause. Its one
+        safeguard is the recovery of NaN derivatives.
         """
         check_number("eps", eps, lambda v: v >= 0, "zero or more")
         solver = cls(
@@ -97,6 +113,9 @@ class LBFGS(Solver):
             fixed=fixed,
             max_iter=max_iter,
             max_evals=max_evals,
+            ftol=ftol,
+            xtol=xtol,
+            safeguards=safeguards,
         )
         return with_settings(
             solver, name="LBFGS.va35", eps=as_tolerance("eps", eps), published=True
@@ -121,7 +140,13 @@ class LBFGS(Solver):
         return _tell_diagonal(method, state, state.layout.spread(diagonal, "diagonal"))
 
 
-_tell_diagonal = jax.jit(LimitedMemory.told_diagonal)
+@jax.jit
+def _tell_diagonal(method: LimitedMemory, state: State, diagonal: Vector) -> State:
+    def supply(state: State) -> State:
+        state = method.aim(state, diagonal)
+        return wrapper.proceed(method, state, method.ending(state))
+
+    return branch(state.needs_diagonal, supply, wrapper.suited(method, state))
 
 
 def _as_history_dtype(given: Any) -> jnp.dtype | None:

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxvm.machine.evaluation import Evaluation
-from jaxvm.machine.method import Method, Proposal, Report, Setup
+from jaxvm.machine.method import Proposal, Report, Setup, StagedMethod
 from jaxvm.machine.state import MethodState, State
 from jaxvm.machine.status import Status, code, first_status, has
 from jaxvm.methods.least_squares.linearization import Linearization
@@ -70,7 +70,7 @@ class Descent(Record, MethodState):
         return self.feasible
 
 
-class GaussNewton(Method):
+class GaussNewton(StagedMethod):
     """One descent. Its own tests end it: with the curvature known, no probe is needed."""
 
     flat = True
@@ -128,7 +128,7 @@ class GaussNewton(Method):
             radius=jnp.where(rescale, FIRST_RADIUS, descent.radius),
             rescalings=descent.rescalings + rescale.astype(jnp.int32),
         )
-        return descent, Proposal(jnp.where(rescale, point.x, trial), jnp.bool(False), ending)
+        return descent, Proposal(jnp.where(rescale, point.x, trial), ending)
 
     def verdict(self, descent: Descent, point: Linearization, step: Step) -> jax.Array:
         """`RUNNING`, or why the descent is over."""

@@ -8,21 +8,15 @@ import jax
 import jax.numpy as jnp
 
 from jaxvm.machine.status import Status, first_status
-from jaxvm.methods.linesearch.interpolation import (
-    SHRINKAGE,
-    Bracket,
-    Sample,
-    has_turned,
-    is_higher,
-    next_step,
-)
 from jaxvm.space.checks import Number
-from jaxvm.staging.control import select
-from jaxvm.staging.kernels.call import call_seldom
+from jaxvm.staging.control import computed_once, select
+from jaxvm.staging.numbers import Flag, Numbers
 from jaxvm.staging.records import Record, static
 
 MIN_STEP, MAX_STEP = 1e-20, 1e20
 EXTRAPOLATION = 4
+# A step may go at most this far across the bracket, which must shrink by as much every two steps.
+SHRINKAGE = 0.66
 # δ of Hager and Zhang's approximate Wolfe test (SIAM J. Optim. 16, 2005).
 APPROXIMATE_DECREASE = 0.1
 
@@ -44,30 +38,59 @@ class Rules(Record):
         return 20 if self.published else 30
 
 
-class Search(Record):
-    """A search in progress."""
+class Sample(Record):
+    """φ(t) and its derivative, at one step t."""
 
+    step: jax.Array
+    rise: jax.Array
+    slope: jax.Array
+
+    @property
+    def finite(self) -> jax.Array:
+        return jnp.isfinite(self.rise) & jnp.isfinite(self.slope)
+
+    def tilted(self, slope: jax.Array) -> "Sample":
+        """The sample of φ(t) − slope · t."""
+        return Sample(self.step, self.rise - slope * self.step, self.slope - slope)
+
+
+class Search(Numbers):
+    """A search in progress. Once it is `closed`, a minimum lies between its two ends."""
+
+    low_step: jax.Array
+    low_rise: jax.Array
+    low_slope: jax.Array
+    high_step: jax.Array
+    high_rise: jax.Array
+    high_slope: jax.Array
+    closed: Flag
+    tilted: Flag  # the first stage, which works on φ(t) − decrease · t φ′(0)
     step: jax.Array  # the step to try next or, when the search is over, the last one tried
     first_slope: jax.Array
-    bracket: Bracket
-    tilted: jax.Array  # the first stage, which works on φ(t) − decrease · t φ′(0)
     width: jax.Array  # the bracket's width now, and one step ago
     last_width: jax.Array
     evals: jax.Array
 
+    @property
+    def low(self) -> Sample:
+        """The end with the best step so far."""
+        return Sample(self.low_step, self.low_rise, self.low_slope)
 
-def begin(step: jax.Array, slope: jax.Array) -> Search:
+    @property
+    def high(self) -> Sample:
+        return Sample(self.high_step, self.high_rise, self.high_slope)
+
+
+def begin(step: jax.Array | float, slope: jax.Array) -> Search:
     """A search that tries `step` first, along a direction with φ′(0) = `slope`."""
-    zero = jnp.zeros_like(slope)
-    origin = Sample(zero, zero, slope)
-    return Search(
-        step=jnp.clip(step, MIN_STEP, MAX_STEP),
+    return Search.zeros(slope.dtype).replace(
+        low_slope=slope,
+        high_slope=slope,
+        tilted=True,
+        step=step if isinstance(step, float) else jnp.clip(step, MIN_STEP, MAX_STEP),
         first_slope=slope,
-        bracket=Bracket(origin, origin, jnp.bool(False)),
-        tilted=jnp.bool(True),
-        width=zero + MAX_STEP,
-        last_width=zero + 2 * MAX_STEP,
-        evals=jnp.int32(0),
+        width=MAX_STEP,
+        last_width=2 * MAX_STEP,
     )
 
 
@@ -82,83 +105,148 @@ def accepts(
     decreased = trial.rise <= -rules.decrease * descent * trial.step
     levelled = abs(trial.slope) <= rules.curvature * descent
     if rules.published:
-        return _is_finite(trial) & decreased & levelled
+        return trial.finite & decreased & levelled
 
     approximate = (trial.rise <= noise) & (trial.slope <= (1 - 2 * APPROXIMATE_DECREASE) * descent)
     # A kink has no level point, but any step across it gives a sound update.
     crossed = (search.evals >= 3) & (trial.slope > 0)
     # Nor need there be one before a bound, or before the edge of the objective's domain.
-    cut_short = bent | ~_is_finite(search.bracket.high) | (trial.step >= MAX_STEP)
+    cut_short = bent | ~search.high.finite | (trial.step >= MAX_STEP)
     lost = (abs(trial.rise) <= noise) & (trial.slope <= 0)
-    return _is_finite(trial) & (
+    return trial.finite & (
         (decreased & (levelled | crossed | cut_short))
         | (approximate & levelled & (trial.rise >= -noise))
         | (lost & bent)
     )
 
 
-def refine(
-    search: Search, rules: Rules, trial: Sample, noise: jax.Array
-) -> tuple[Search, jax.Array]:
-    """Narrow the bracket after a refused trial. The status is `RUNNING` unless the search fails."""
-    return call_seldom(_refine, search, rules, trial, noise, batching="vectorized")
-
-
 @jax.jit
-def _refine(
-    search: Search, rules: Rules, trial: Sample, noise: jax.Array
-) -> tuple[Search, jax.Array]:
-    bracket, finite = search.bracket, _is_finite(trial)
-    unmoved = (trial.rise == bracket.low.rise) & (trial.slope == bracket.low.slope)
+def refine(search: Search, rules: Rules, trial: Sample, noise: jax.Array) -> Search:
+    """Narrow the bracket after a refused trial, and choose the next step."""
+    low, high = search.low, search.high
     if not rules.published:
-        trial = _smoothed(bracket.low, trial, noise)
+        trial = _smoothed(low, trial, noise)
 
     required = rules.decrease * search.first_slope
     decreased = trial.rise <= required * trial.step
     shallow = trial.slope >= jnp.minimum(rules.decrease, rules.curvature) * search.first_slope
     tilted = search.tilted & ~(decreased & shallow)
-    tilt = jnp.where(tilted & ~decreased & (trial.rise <= bracket.low.rise), required, 0)
-    view = Bracket(bracket.low.tilted(tilt), bracket.high.tilted(tilt), bracket.closed)
-    seen = trial.tilted(tilt)
+    tilt = jnp.where(tilted & ~decreased & (trial.rise <= low.rise), required, 0)
+    level, seen = low.tilted(tilt), trial.tilted(tilt)
+    higher = ~trial.finite | (seen.rise > level.rise)
+    turned = ~higher & (seen.slope * jnp.sign(level.slope) < 0)
+    case = computed_once(
+        _Case(rise=trial.rise, tilt=tilt, higher=higher, turned=turned, tilted=tilted)
+    )
 
-    step = next_step(view, seen, _farthest(search, rules))
-    higher = ~finite | is_higher(view.low, seen)
-    turned = ~higher & has_turned(view.low, seen)
+    trial, higher, turned = trial.replace(rise=case.rise), case.higher, case.turned
+    samples = tuple(each.tilted(case.tilt) for each in (low, high, trial))
+    step = _next_step(samples, higher, turned, search.closed, _farthest(search, rules))
     if not rules.published:
-        step = jnp.where(higher, _after_overshoot(bracket.low, trial, step), step)
-    step = jnp.where(finite, step, _backed_off(search))
+        step = jnp.where(higher, _after_overshoot(low, trial, step), step)
+    step = computed_once(jnp.where(trial.finite, step, _backed_off(search)))
 
-    low = select(higher, bracket.low, trial)
-    high = select(higher, trial, select(turned, bracket.low, bracket.high))
-    closed = bracket.closed | higher | turned
-    width = abs(high.step - low.step)
+    low, high = select(higher, (low, trial), (trial, select(turned, low, high)))
+    closed, width = search.closed | higher | turned, abs(high.step - low.step)
     bisect = closed & ((width >= SHRINKAGE * search.last_width) | ~jnp.isfinite(step))
-    step = jnp.clip(
-        jnp.where(bisect, low.step + (high.step - low.step) / 2, step), MIN_STEP, MAX_STEP
-    )
-
-    left, right = jnp.minimum(low.step, high.step), jnp.maximum(low.step, high.step)
-    failure = first_status(
-        ((trial.step >= MAX_STEP) & ~closed, Status.SEARCH_STEP_TOO_LARGE),
-        ((trial.step <= MIN_STEP) & closed, Status.SEARCH_STEP_TOO_SMALL),
-        (closed & (width <= jnp.finfo(width.dtype).eps * right), Status.SEARCH_BRACKET_TOO_NARROW),
-        (search.evals + 1 >= rules.max_evals, Status.SEARCH_TOO_LONG),
-        (closed & ~((left < step) & (step < right)), Status.SEARCH_ROUNDING),
-        (not rules.published and bracket.closed & unmoved, Status.SEARCH_ROUNDING),
-    )
+    step = jnp.where(bisect, low.step + (high.step - low.step) / 2, step)
     return Search(
-        step=step,
+        low_step=low.step,
+        low_rise=low.rise,
+        low_slope=low.slope,
+        high_step=high.step,
+        high_rise=high.rise,
+        high_slope=high.slope,
+        closed=closed,
+        tilted=case.tilted,
+        step=jnp.clip(step, MIN_STEP, MAX_STEP),
         first_slope=search.first_slope,
-        bracket=Bracket(low, high, closed),
-        tilted=tilted,
         width=jnp.where(closed, width, search.width),
         last_width=jnp.where(closed, search.width, search.last_width),
         evals=search.evals + 1,
-    ), failure
+    )
 
 
-def _is_finite(sample: Sample) -> jax.Array:
-    return jnp.isfinite(sample.rise) & jnp.isfinite(sample.slope)
+def failure(before: Search, search: Search, rules: Rules, trial: Sample) -> jax.Array:
+    """Why a search that has just been refined cannot go on, or `RUNNING`."""
+    ends, closed, step = (search.low_step, search.high_step), search.closed, search.step
+    left, right = jnp.minimum(*ends), jnp.maximum(*ends)
+    narrow = search.width <= jnp.finfo(step.dtype).eps * right
+    unmoved = (trial.rise == before.low_rise) & (trial.slope == before.low_slope)
+    return first_status(
+        ((trial.step >= MAX_STEP) & ~closed, Status.SEARCH_STEP_TOO_LARGE),
+        ((trial.step <= MIN_STEP) & closed, Status.SEARCH_STEP_TOO_SMALL),
+        (closed & narrow, Status.SEARCH_BRACKET_TOO_NARROW),
+        (search.evals >= rules.max_evals, Status.SEARCH_TOO_LONG),
+        (closed & ~((left < step) & (step < right)), Status.SEARCH_ROUNDING),
+        (not rules.published and before.closed & unmoved, Status.SEARCH_ROUNDING),
+    )
+
+
+class _Case(Numbers):
+    """How a trial compares with the low end, when both are tilted as the stage requires."""
+
+    rise: jax.Array
+    tilt: jax.Array
+    tilted: Flag
+    higher: Flag
+    turned: Flag
+
+
+def _next_step(
+    samples: tuple[Sample, ...],
+    higher: jax.Array,
+    turned: jax.Array,
+    closed: jax.Array,
+    farthest: jax.Array,
+) -> jax.Array:
+    """The four cases of the paper's section 4. An open bracket allows steps up to `farthest`."""
+    low, high, trial = samples
+    flatter = abs(trial.slope) < abs(low.slope)
+    # Every case uses one cubic, measured from the end that its minimum is likely to be near.
+    base, other = select(higher, (low, trial), (trial, select(turned | flatter, low, high)))
+    fraction, has_minimum = _cubic_fraction(base, other)
+    cubic = base.step + fraction * (other.step - base.step)
+    span = trial.step - low.step
+    secant = trial.step - trial.slope / (trial.slope - low.slope) * span
+
+    def when_higher() -> jax.Array:
+        quadratic = low.step + low.slope / ((low.rise - trial.rise) / span + low.slope) / 2 * span
+        closer = abs(cubic - low.step) < abs(quadratic - low.step)
+        return _held_back(jnp.where(closer, cubic, cubic + (quadratic - cubic) / 2), low, trial)
+
+    def when_turned() -> jax.Array:
+        return jnp.where(abs(cubic - trial.step) > abs(secant - trial.step), cubic, secant)
+
+    def when_flatter() -> jax.Array:
+        end = jnp.where(closed, high.step, farthest)
+        beyond = jnp.where(has_minimum & (fraction < 0), cubic, end)
+        nearer = abs(beyond - trial.step) < abs(secant - trial.step)
+        cautious = _held_back(jnp.where(nearer, beyond, secant), trial, high)
+        bold = jnp.minimum(jnp.where(nearer, secant, beyond), farthest)
+        return jnp.where(closed, cautious, bold)
+
+    def when_steeper() -> jax.Array:
+        return jnp.where(closed, cubic, farthest)
+
+    lower = jnp.where(turned, when_turned(), jnp.where(flatter, when_flatter(), when_steeper()))
+    return jnp.where(higher, when_higher(), lower)
+
+
+def _cubic_fraction(base: Sample, other: Sample) -> tuple[jax.Array, jax.Array]:
+    """How far from `base` toward `other` their cubic has its minimum, and whether it has one."""
+    span = other.step - base.step
+    theta = 3 * (base.rise - other.rise) / span + base.slope + other.slope
+    scale = jnp.maximum(abs(theta), jnp.maximum(abs(base.slope), abs(other.slope)))
+    theta, here, there = theta / scale, base.slope / scale, other.slope / scale
+    discriminant = theta**2 - here * there
+    gamma = jnp.sign(span) * jnp.sqrt(jnp.maximum(discriminant, 0))
+    return ((gamma - here) + theta) / (((gamma - here) + gamma) + there), discriminant > 0
+
+
+def _held_back(step: jax.Array, near: Sample, far: Sample) -> jax.Array:
+    limit = near.step + SHRINKAGE * (far.step - near.step)
+    return jnp.where(far.step > near.step, jnp.minimum(step, limit), jnp.maximum(step, limit))
 
 
 def _smoothed(low: Sample, trial: Sample, noise: jax.Array) -> Sample:
@@ -167,18 +255,21 @@ def _smoothed(low: Sample, trial: Sample, noise: jax.Array) -> Sample:
     return trial.replace(rise=jnp.where(abs(trial.rise) <= noise, integral, trial.rise))
 
 
+def _power_of_two(exponent: jax.Array) -> jax.Array:
+    return (1 << exponent.astype(jnp.int32)).astype(exponent.dtype)
+
+
 def _farthest(search: Search, rules: Rules) -> jax.Array:
     """The limit of an extrapolation. Ours grows, to cross orders of magnitude in a few steps."""
-    step = search.step
-    growth = 1 if rules.published else (1 << jnp.minimum(2 * search.evals, 12)).astype(step.dtype)
-    return step + EXTRAPOLATION * growth * (step - search.bracket.low.step)
+    growth = 1 if rules.published else _power_of_two(jnp.minimum(2 * search.evals, 12))
+    return search.step + EXTRAPOLATION * growth * (search.step - search.low_step)
 
 
 def _backed_off(search: Search) -> jax.Array:
     """The step after one that was not finite: halfway back at first, then ever further."""
-    low = search.bracket.low.step
+    low = search.low_step
     halvings = jnp.where(low > 0, 1, jnp.minimum(1 + search.evals, 10))
-    return low + (search.step - low) / (1 << halvings).astype(low.dtype)
+    return low + (search.step - low) / _power_of_two(halvings)
 
 
 def _after_overshoot(low: Sample, trial: Sample, step: jax.Array) -> jax.Array:

@@ -6,19 +6,18 @@ import jax.numpy as jnp
 from jaxvm.machine.evaluation import Evaluation
 from jaxvm.machine.method import Report
 from jaxvm.machine.state import State
-from jaxvm.machine.status import Status, code
+from jaxvm.machine.status import first_status
 from jaxvm.methods.linesearch import more_thuente
-from jaxvm.methods.linesearch.interpolation import Sample
-from jaxvm.methods.linesearch.more_thuente import Rules, Search
+from jaxvm.methods.linesearch.more_thuente import Rules, Sample, Search
 from jaxvm.space import vectors
 from jaxvm.space.vectors import Vector
-from jaxvm.staging.control import branch
+from jaxvm.staging.control import branch, computed_once
 
 
-def judge(
-    state: State, point: Evaluation, direction: Vector, search: Search, rules: Rules
-) -> tuple[Search, Report]:
-    """Accept `point`, which lies at `search.step` along `direction`, or refine the search."""
+def sample(
+    state: State, point: Evaluation, direction: Vector, search: Search
+) -> tuple[Sample, jax.Array | bool]:
+    """φ at `point`, which lies at `search.step` along `direction`, and if a bound bent the way."""
     bent: jax.Array | bool = False
     g = point.g
     if state.box is not None:
@@ -27,15 +26,20 @@ def judge(
         # A variable that stays on its bound may have an infinite gradient there.
         g = vectors.where(stopped | (abs(direction) <= 0), 0, g)
     rise = jnp.where(point.finite, point.f - state.current.f, jnp.nan)
-    trial = Sample(search.step, rise, vectors.dot(g, direction))
+    return Sample(search.step, rise, vectors.dot(g, direction)), bent
 
-    accepted = more_thuente.accepts(search, rules, trial, state.doubt, bent)
-    search, trouble = branch(
-        ~accepted,
-        lambda carry: more_thuente.refine(carry[0], rules, trial, state.doubt),
-        (search, code(Status.RUNNING)),
+
+def judge(
+    state: State, point: Evaluation, direction: Vector, search: Search, rules: Rules
+) -> tuple[Search, Report]:
+    """Accept `point`, or refine the search."""
+    trial, bent = sample(state, point, direction, search)
+    accepted = computed_once(more_thuente.accepts(search, rules, trial, state.doubt, bent))
+    after = branch(
+        ~accepted, lambda _: more_thuente.refine(search, rules, trial, state.doubt), search
     )
-    return search, Report(moved=accepted, iterated=accepted, trouble=trouble)
+    failure = first_status((~accepted, more_thuente.failure(search, after, rules, trial)))
+    return after, Report(moved=accepted, iterated=accepted, ending=failure)
 
 
 def secant_pair(state: State, point: Evaluation) -> tuple[Vector, Vector]:

@@ -15,7 +15,7 @@ both_forms = pytest.mark.parametrize("folded_size", [0, 99])
 
 @jax.jit
 def add(memory, s, y):
-    return memory.add(s, y, s @ y, memory.column(memory.weights(y), s @ y))
+    return memory.add(s, y, s @ y, memory.column(memory.weights(y), 1 / (s @ y)))
 
 
 def memory_of(steps, hessian, dtype):

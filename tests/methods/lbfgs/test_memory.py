@@ -5,8 +5,8 @@ import pytest
 
 import jaxvm
 from jaxvm.methods.lbfgs import memory as memory_module
-from jaxvm.methods.lbfgs.iteration import end_stiffening
 from jaxvm.methods.lbfgs.memory import Memory
+from jaxvm.methods.lbfgs.method import end_stiffening
 from jaxvm.methods.lbfgs.scaling import Curvature, diagonal_scaling
 from jaxvm.space import vectors
 from tests.problems import naive_bfgs, quadratic, random_hessian
@@ -22,7 +22,7 @@ def test_block_form_is_bfgs_on_the_newest_pairs(dtype, sizes, monkeypatch):
 
     @jax.jit
     def add_and_apply(memory, g, s, y, stiffening):
-        column = memory.column(memory.weights(y), s @ y)
+        column = memory.column(memory.weights(y), 1 / (s @ y))
         alpha = memory.reweighted(memory.weights(g), column, s @ g)
         memory = memory.add(s, y, s @ y / stiffening, column)
         return memory, [memory.apply(h0.astype(dtype), g, known) for known in (None, alpha)]

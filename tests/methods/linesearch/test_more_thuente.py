@@ -8,8 +8,7 @@ import pytest
 
 from jaxvm import Status
 from jaxvm.methods.linesearch import more_thuente
-from jaxvm.methods.linesearch.interpolation import Sample
-from jaxvm.methods.linesearch.more_thuente import Rules
+from jaxvm.methods.linesearch.more_thuente import Rules, Sample
 
 TABLES = json.loads((Path(__file__).parents[2] / "data/more_thuente.json").read_text())["tables"]
 
@@ -45,7 +44,8 @@ def search(phi, rules, first_steps, noise=0.0):
             state, _, evaluations, _ = carry
             new_value, new_slope = jax.value_and_grad(phi)(state.step)
             trial = Sample(state.step, new_value - value, new_slope)
-            refined, failure = more_thuente.refine(state, rules, trial, noise)
+            refined = more_thuente.refine(state, rules, trial, noise)
+            failure = more_thuente.failure(state, refined, rules, trial)
             accepted = more_thuente.accepts(state, rules, trial, noise)
             return refined, trial.step, evaluations + 1, jnp.where(accepted, 0, failure)
 
@@ -116,8 +116,10 @@ def test_names_the_cause_of_a_failure(phi, first_step, expected):
 def test_fails_when_no_step_is_left_to_try(step, rise, expected):
     low = Sample(*jnp.array([1.0, -1, -1]))
     state = more_thuente.begin(jnp.array(step), low.slope)
-    state = state.replace(bracket=state.bracket.replace(low=low))
+    state = state.replace(low_step=low.step, low_rise=low.rise)
     trial = Sample(*jnp.array([step, rise, 1 if rise == 0 else -1.0]))
     if rise:  # A cliff, whose foot is nearer to the low end than rounding can tell.
         trial = trial.replace(slope=trial.rise * 2.0**41)
-    assert more_thuente.refine(state, Rules(0.9, published=True), trial, 0.0)[1] == expected
+    rules = Rules(0.9, published=True)
+    refined = more_thuente.refine(state, rules, trial, 0.0)
+    assert more_thuente.failure(state, refined, rules, trial) == expected

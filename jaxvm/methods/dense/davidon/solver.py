@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from jaxvm.machine.solver import DEFAULT_MAX_EVALS, Solver
 from jaxvm.methods.dense.davidon.method import VariableMetric
 from jaxvm.methods.dense.method import DEFAULT_MAX_SIZE
+from jaxvm.methods.solver import DEFAULT_MAX_EVALS, Solver
 from jaxvm.space.checks import Number, as_size, as_switch, as_tolerance, check_number
 from jaxvm.space.keywords import explains_keywords
 from jaxvm.staging.records import PyTree, is_traced
@@ -25,6 +25,7 @@ class Davidon(Solver):
         sideways: Whether Aim may step across a curved valley instead of backing up. Without that,
             a quadratic in n variables takes at most n iterations.
         metric, errors, fixed, constraints, max_iter, max_evals, max_size: As for `BFGS`.
+        ftol, xtol, safeguards: As for `LBFGS`.
 
     >>> import jax.numpy as jnp, jaxvm
     >>> fun = lambda x: jnp.sum(((x - 1) / jnp.array([0.1, 2.0])) ** 2) / 2
@@ -47,6 +48,9 @@ class Davidon(Solver):
         max_iter: Number | None = None,
         max_evals: Number | None = DEFAULT_MAX_EVALS,
         max_size: int = DEFAULT_MAX_SIZE,
+        ftol: Number | None = None,
+        xtol: Number | None = None,
+        safeguards: bool = True,
     ) -> None:
         if max_decrease is not None:
             check_number("max_decrease", max_decrease, lambda v: v > 0, "positive (or None)")
@@ -61,4 +65,4 @@ class Davidon(Solver):
             constraints=constraints,
             max_size=as_size("max_size", max_size),
         )
-        super().__init__(method, fixed, max_iter, max_evals)
+        super().__init__(method, fixed, max_iter, max_evals, ftol, xtol, safeguards)

@@ -9,7 +9,7 @@ import pytest
 
 import jaxvm
 from jaxvm import Status
-from jaxvm.machine.state import DOUBLING
+from jaxvm.safeguards.checks import FOLLOW
 from tests.marks import EACH_SOLVER
 from tests.problems import drive, status_of
 
@@ -100,7 +100,7 @@ def test_values_that_lose_their_digits_far_out_are_not_kept(dtype):
     state, spoiled = solver.init(np.ones(3, dtype)), 0
     while not state.done:
         value, grad = evaluate(solver.ask(state))
-        if state.phase == DOUBLING:
+        if state.checks.inquiry.task == FOLLOW and state.checks.inquiry.count <= 0:
             value, grad, spoiled = value - 1000, grad + 1, spoiled + 1
         state = solver.tell(state, value, grad)
     assert spoiled and 0 <= solver.result(state).fun < 1e-10

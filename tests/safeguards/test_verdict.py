@@ -8,7 +8,6 @@ import scipy.optimize
 
 import jaxvm
 from jaxvm import Status
-from jaxvm.machine import mirror
 from tests import hard_cases
 from tests.marks import EACH_SOLVER
 from tests.problems import SOLVERS, drive, status_of
@@ -41,7 +40,7 @@ def test_walls_are_passed_under_vmap_and_points_beyond_them_never_reported(solve
         return jaxvm.minimize(hard_cases.objective, case.x0, (case,), solver=solver, history=400)
 
     result = jax.jit(jax.vmap(solve))(cases)
-    assert (result.state.progress.restarts > mirror.TOLL).sum() >= 5, "too few were trapped"
+    assert (result.state.checks.inquiry.passages > 0).sum() >= 5, "too few were trapped"
     assert result.success.mean() >= 0.98
     # Beyond a wall the continued objective may dip below the true minimum.
     lowest = (cases.scale * cases.offset)[:, None]
@@ -50,12 +49,12 @@ def test_walls_are_passed_under_vmap_and_points_beyond_them_never_reported(solve
 
 @EACH_SOLVER
 def test_a_minimum_beyond_the_wall_is_never_the_answer(solver, dtype):
-    result, _, values = drive(solver, _cut_off, np.array([-2, 1, 3], dtype))
+    result, _, values = drive(solver, cut_off, np.array([-2, 1, 3], dtype))
     assert status_of(result) == Status.NONFINITE_NEARBY and result.nfev < 3000
     assert result.x.sum() <= 2.5 + 1e-6 and result.fun == np.nanmin(values)
 
 
-def _cut_off(x):
+def cut_off(x):
     return jnp.where(jnp.sum(x) > 2.5, jnp.nan, jnp.sum((x - 1) ** 2))
 
 

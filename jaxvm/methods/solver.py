@@ -10,7 +10,17 @@ from jaxvm.machine.evaluation import Evaluation
 from jaxvm.machine.method import Method
 from jaxvm.machine.result import Result
 from jaxvm.machine.state import State
-from jaxvm.space.checks import NO_LIMIT, Number, as_limit, check_fixed, check_objective_value
+from jaxvm.safeguards import wrapper
+from jaxvm.space import vectors
+from jaxvm.space.checks import (
+    NO_LIMIT,
+    Number,
+    as_limit,
+    as_switch,
+    as_tolerance,
+    check_fixed,
+    check_objective_value,
+)
 from jaxvm.space.feasible.box import Bounds, make_box
 from jaxvm.space.feasible.region import Region
 from jaxvm.space.layout import Layout
@@ -18,11 +28,13 @@ from jaxvm.space.models import warn_unless_filtered
 from jaxvm.space.names import warn_of_order
 from jaxvm.space.parameters import as_parameters
 from jaxvm.space.vectors import Vector
-from jaxvm.staging.control import select, when
-from jaxvm.staging.kernels.call import call_seldom
+from jaxvm.staging.control import select
+from jaxvm.staging.kernels.call import call_as_kernel
 from jaxvm.staging.records import PyTree, is_traced
 
 DEFAULT_MAX_EVALS = 15_000
+
+_SHARED = "ftol", "xtol", "safeguards", "fixed", "max_iter", "max_evals"
 
 Kind = TypeVar("Kind", bound="Solver")
 
@@ -46,10 +58,20 @@ class Solver:
     _method: Method
 
     def __init__(
-        self, method: Method, fixed: PyTree, max_iter: Number | None, max_evals: Number | None
+        self,
+        method: Method,
+        fixed: PyTree,
+        max_iter: Number | None,
+        max_evals: Number | None,
+        ftol: Number | None,
+        xtol: Number | None,
+        safeguards: bool,
     ) -> None:
         check_fixed(fixed)
         vars(self)["_method"] = method.replace(
+            ftol=as_tolerance("ftol", ftol),
+            xtol=as_tolerance("xtol", xtol),
+            safeguards=as_switch("safeguards", safeguards),
             fixed=fixed,
             max_iter=as_limit("max_iter", max_iter, 0),
             max_evals=as_limit("max_evals", max_evals, 1),
@@ -112,7 +134,8 @@ class Solver:
 
     def __repr__(self) -> str:
         settings = self._method.settings
-        shared = {name: settings.pop(name) for name in ("fixed", "max_iter", "max_evals")}
+        shared = {name: settings.pop(name) for name in _SHARED}
+        shared["safeguards"] = None if shared["safeguards"] else False
         shown = [
             f"{name}={value!r}"
             for name, value in (settings | shared).items()
@@ -157,13 +180,13 @@ def _of_failed_evaluation(layout: Layout, value: Any, grad: float | None) -> PyT
 
 
 _summarize = jax.jit(step.summarize)
-_resume = jax.jit(step.resume)
+_resume = jax.jit(wrapper.resume)
 
 
 @jax.jit
 def _init(method: Method, region: Region, x0: PyTree) -> State:
     layout = Layout.of(x0, flat=method.flat)
-    return step.start(method, layout, layout.pack(x0), region)
+    return wrapper.start(method, layout, layout.pack(x0), region)
 
 
 @jax.jit
@@ -174,16 +197,15 @@ def _ask(state: State) -> PyTree:
 
 @jax.jit
 def _tell(method: Method, state: State, value: jax.Array, grad: PyTree, x: PyTree) -> State:
-    return call_seldom(_advance_unless_done, method, state, value, grad, x)
+    return call_as_kernel(_advance_unless_done, method, state, value, grad, x)
 
 
 @jax.jit
 def _advance_unless_done(
     method: Method, state: State, value: jax.Array, grad: PyTree, x: PyTree
 ) -> State:
-    def advance(state: State) -> State:
-        where = state.trial if x is None else state.layout.pack(x)
-        found = Evaluation(where, value, state.layout.pack_gradient(grad))
-        return step.advance(method, state, found)
-
-    return when(~state.done, advance, state)
+    where = (
+        state.trial if x is None else vectors.where(state.done, state.trial, state.layout.pack(x))
+    )
+    found = Evaluation(where, value, state.layout.pack_gradient(grad))
+    return wrapper.advance(method, state, found, ~state.done)

@@ -1,0 +1,148 @@
+"""Telling a minimum from a slope that levels off for ever, like that of exp(−x).
+
+Far enough down such a slope every local test passes. So variables that seem to have no effect on f
+are moved along the ray from zero: to twice their size, to near zero, and then by bisection toward
+the place where the slope dies out. There is no finite minimum if f is no higher far out, is higher
+near zero and nowhere lower between, and has a slope that fades. On the edge of a plateau, where the
+minimum is attained, the slope ends at once.
+"""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxvm.machine.evaluation import Evaluation
+from jaxvm.machine.method import Arrival
+from jaxvm.machine.progress import MAX_RESTARTS, restarted
+from jaxvm.machine.state import State
+from jaxvm.machine.status import Status
+from jaxvm.safeguards.checks import END, FOLLOW, RESTART, STOPS, Inquiry, Stop, greatest, with_row
+from jaxvm.space import vectors
+from jaxvm.space.vectors import Vector
+from jaxvm.staging.control import after, computed_once, first_of
+
+# The first two stops.
+FAR, NEAR = 0, 1
+# The least ratio of two stops. An exponential that is lost in rounding at one of them has already
+# faded to ε^¾ at the other.
+STRIDE = 4 / 3
+# A slope that fades falls by this factor.
+FADING = 4
+# The variables that are doubled, in turn until f does not rise: those that seem to have no effect;
+# all; and twice those that did not object. After a success only one of the first two is tried.
+LOOSE, ALL, WILLING, LAST_TRY = 0, 1, 2, 3
+
+Projection = Callable[[Vector], Vector]
+
+
+def part(state: State, chosen: Vector, tangent: Projection) -> Vector:
+    """The ray of the chosen variables, less those that a bound would stop."""
+    x = state.current.x
+    if state.box is not None:
+        chosen &= ~vectors.isfinite(vectors.where(x > 0, state.box.upper, state.box.lower))
+    return tangent(vectors.where(chosen, x, 0))
+
+
+def follow(state: State, arrival: Arrival, tangent: Projection) -> State:
+    """Take in a stop, and choose the next or end the check."""
+    point = arrival.at(state)
+    here, inquiry = state.current, state.checks.inquiry
+    stop, share = inquiry.count, inquiry.share
+
+    def slopes(point: Evaluation, g: Vector) -> tuple[Vector, Vector]:
+        ray = (point.x - here.x) / (share - 1)
+        # A variable that is wholly on the ray must be able to come very near to zero.
+        ray = vectors.where(abs(ray - here.x) <= 64 * state.layout.eps * abs(here.x), here.x, ray)
+        return ray, vectors.where(abs(ray) > 0, g * ray, 0)
+
+    ray, there = slopes(point, point.g)
+    slope, own_slope, willing, length = vectors.measure(
+        [there, slopes(point, here.g)[1]], [vectors.where(there <= 0, ray, 0), ray]
+    )
+    rise = point.f - here.f
+    stops = with_row(state.checks.ray, stop, Stop(rise=rise, pull=-slope * share))
+    endless, pulling = judge(state, stops, own_slope)
+
+    flat = (rise <= state.noise) & ((slope <= 0) | (rise <= 0)) & (length > 0)
+    tries = _next_try(inquiry, objected=(willing > 0) & (slope > 0))
+    again = (stop == FAR) & ~flat & (tries <= LAST_TRY)
+    onward = jnp.where(stop == FAR, flat, (stop > NEAR) | ~(rise <= state.doubt))
+    onward, endless = onward & (stop < STOPS - 1), endless & (stop == STOPS - 1)
+
+    # Far out, f may have lost all of its digits. It cannot fall by more than its slopes suggest.
+    fall = abs(here.f) / 8 + 2 * jnp.maximum(-own_slope, -slope)
+    credible = (stop > FAR) | (-rise <= fall + state.layout.eps**0.5 * inquiry.scale)
+    credible |= _is(inquiry, Status.GRADIENT_MISMATCH)
+    state = arrival.replace(real=credible).kept(state, moved=False)
+    refuted = (state.best.f < state.progress.record_f - state.doubt) & ~endless
+    refuted &= ~_is(inquiry, Status.UNBOUNDED) & (state.progress.restarts < MAX_RESTARTS)
+    # At the end the trial is the far stop again, which marks the variables that have run away.
+    following, leap = _next_share(inquiry, pulling, length)
+    inquiry = computed_once(
+        inquiry.replace(
+            task=first_of((again | onward, FOLLOW), (refuted, RESTART), otherwise=END),
+            count=jnp.where(again, FAR, stop + 1),
+            verdict=jnp.where(endless, Status.NO_FINITE_MINIMUM.value, inquiry.verdict),
+            tries=jnp.where(again, tries, inquiry.tries),
+            share=jnp.where(onward, following, 2),
+            leap=leap,
+        )
+    )
+
+    point = after((inquiry, state.best), point)
+    ray, there = slopes(point, point.g)
+    chosen = vectors.where(inquiry.tries == ALL, True, (there <= 0) & (abs(ray) > 0))
+    ray = vectors.where(inquiry.count == FAR, part(state, chosen, tangent), ray)
+    checks = state.checks.replace(inquiry=inquiry, ray=stops)
+    record = restarted(state.progress, inquiry.task == RESTART)
+    return state.replace(trial=(here.x - ray) + inquiry.share * ray, checks=checks, progress=record)
+
+
+def judge(state: State, stops: Stop, own_slope: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Whether the stops show a slope that levels off, and whether f still falls at the last."""
+    eps, inquiry, index = state.layout.eps, state.checks.inquiry, np.arange(STOPS)
+    pull, rise = (jnp.where(jnp.isfinite(each), each, 0) for each in (stops.pull, stops.rise))
+    inner = index > NEAR
+    # A slope that rises further in, or is left far out, shows the noise in the slopes.
+    noise = jnp.maximum(
+        jnp.where(index == FAR, abs(pull), jnp.where(inner, -pull, 0)), abs(own_slope)
+    )
+    # If f depends only on the direction of x, the slope is a difference of terms that matter.
+    noise = jnp.maximum(noise, jnp.where(inquiry.tries == ALL, eps**0.5 * inquiry.cost, 0))
+    height, noise = greatest(rise, noise)
+    pulls = inner & (pull > FADING * noise)
+    last = index.astype(pull.dtype) == inquiry.count
+    faded = pulls & (pull <= eps**0.5 * height)
+    signs = faded, pulls, inner & ~(pull > noise), inner & (rise < -state.doubt), pulls & last
+    faded, strong, broken, dips, pulling = greatest(*signs)
+    exponential = faded & (pull[FAR] >= -8 * eps * height)
+    # A power of x is falling at every stop, and still is far out.
+    power = strong & ~broken & (pull[FAR] > 0)
+    return (exponential | power) & ~dips, pulling
+
+
+def _next_try(inquiry: Inquiry, objected: jax.Array) -> jax.Array:
+    """After f has risen at the far stop. Beyond `LAST_TRY` there is none."""
+    tries, succeeded = inquiry.tries + 1, inquiry.verdict <= Status.ZERO_GRADIENT.value
+    spent = (succeeded & (inquiry.tries == ALL)) | (~objected & (succeeded | (tries != ALL)))
+    return jnp.where(spent, jnp.inf, jnp.where(succeeded, jnp.maximum(tries, WILLING), tries))
+
+
+def _next_share(
+    inquiry: Inquiry, pulling: jax.Array, length: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """The next stop, and the leap to it.
+
+    The near stop is at a thirtieth of x or of 1, whichever is less. Then logarithms are bisected.
+    """
+    stop, share = inquiry.count, inquiry.share
+    leap = jnp.maximum(jnp.sqrt(inquiry.leap), STRIDE)
+    leap = jnp.where(stop == FAR, 30 * jnp.maximum(length, 1), leap)
+    outward = (stop == NEAR) | (pulling & (share * leap < 0.9))
+    return jnp.where(outward, share * leap, jnp.minimum(share, 1) / leap), leap
+
+
+def _is(inquiry: Inquiry, verdict: Status) -> jax.Array:
+    return inquiry.verdict == verdict.value
