@@ -39,7 +39,7 @@ from jaxvm.space.layout import Layout
 from jaxvm.space.parameters import as_parameters
 from jaxvm.staging.executables import ahead
 from jaxvm.staging.interrupts import amending_result
-from jaxvm.staging.kernels.call import call_as_kernel, call_seldom
+from jaxvm.staging.kernels.call import call_as_kernel
 from jaxvm.staging.products import matmul
 from jaxvm.staging.program import Program
 from jaxvm.staging.records import PyTree, without_derivatives
@@ -248,7 +248,7 @@ def _hessian_at(hessian: Program, x: PyTree) -> jax.Array:
 
 @jax.jit
 def _assess(*arguments: Any) -> Assessment:
-    return call_seldom(_assess_hessian, *arguments)
+    return call_as_kernel(_assess_hessian, *arguments)
 
 
 _apply = jax.jit(lambda program, x: program(x))

@@ -11,7 +11,6 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from jaxvm.machine.evaluation import Evaluation
 from jaxvm.machine.method import Arrival
@@ -102,7 +101,7 @@ def follow(state: State, arrival: Arrival, tangent: Projection) -> State:
 
 def judge(state: State, stops: Stop, own_slope: jax.Array) -> tuple[jax.Array, jax.Array]:
     """Whether the stops show a slope that levels off, and whether f still falls at the last."""
-    eps, inquiry, index = state.layout.eps, state.checks.inquiry, np.arange(STOPS)
+    eps, inquiry, index = state.layout.eps, state.checks.inquiry, jnp.arange(STOPS)
     pull, rise = (jnp.where(jnp.isfinite(each), each, 0) for each in (stops.pull, stops.rise))
     inner = index > NEAR
     # A slope that rises further in, or is left far out, shows the noise in the slopes.

@@ -123,8 +123,10 @@ class Memory(Record):
             changes = _write(self.y, y, slot)
         else:
             # Small rows lie in a conditional, where XLA writes in place only in one of their own.
-            rows, nested = (self.s, self.y), is_small(self) and not isinstance(usable, bool)
-            steps, changes = cheap_branches([(usable, write)], rows) if nested else write(rows)
+            if is_small(self) and not isinstance(usable, bool):
+                steps, changes = cheap_branches([(usable, write)], (self.s, self.y))
+            else:
+                steps, changes = write((self.s, self.y))
             kept = _write(self.r_inverse, jnp.zeros_like(column), slot)
             r_inverse = _write(kept, column, slot, axis=1)
         sy = _write(self.sy, jnp.where(usable, sy, 1), slot)

@@ -21,25 +21,6 @@ def call_as_kernel(
     Under `vmap`, its lanes run as `batching` says. An `outermost` call is seldom inside a loop, so
     XLA would not make it part of a kernel by itself.
     """
-    return _call(jitted, arguments, batching, outermost=outermost, fenced=False)
-
-
-def call_seldom(
-    jitted: Callable[..., PyTree],
-    *arguments: PyTree,
-    batching: Batching = "auto",
-    outermost: bool = False,
-) -> PyTree:
-    """The same, in a form that is quicker to compile and a little slower to run.
-
-    It is for our own code, and none of the user's.
-    """
-    return _call(jitted, arguments, batching, outermost=outermost, fenced=True)
-
-
-def _call(
-    jitted: Callable[..., PyTree], arguments: tuple[PyTree, ...], batching: Batching, **form: bool
-) -> PyTree:
     if jax.config.jax_disable_jit:  # type: ignore[attr-defined]
         return jitted(*arguments)
     if os.environ.get("JAXVM_NO_PRIMITIVE"):
@@ -47,4 +28,4 @@ def _call(
     # Imported late, so that the plain way is open on a JAX that cannot even define the primitive.
     from jaxvm.staging.kernels import primitive
 
-    return primitive.call(jitted, arguments, batching, **form)
+    return primitive.call(jitted, arguments, batching, outermost)

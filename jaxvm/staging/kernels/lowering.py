@@ -35,11 +35,6 @@ def wants_kernel(context: mlir.LoweringRuleContext, outermost: bool) -> bool:
     )
 
 
-def heeds_barriers() -> bool:
-    """The hinted release drops optimization barriers before it fuses."""
-    return not _needs_hint()
-
-
 def is_on_one_cpu(context: mlir.LoweringRuleContext) -> bool:
     """Whether the code is for a CPU, and will not be partitioned, as in a `shard_map` it is not."""
     module = context.module_context

@@ -16,7 +16,7 @@ from jax.interpreters import ad, mlir
 from jax.interpreters import batching as batch_rules
 
 from jaxvm.staging.closures import evaluate, separate
-from jaxvm.staging.kernels import eager, fences, lowering
+from jaxvm.staging.kernels import eager, lowering
 from jaxvm.staging.kernels.eligibility import fits_one_kernel
 from jaxvm.staging.lanes import (
     Batch,
@@ -38,12 +38,14 @@ _call.multiple_results = True
 _call.is_high = lambda *_, **__: False  # type: ignore[method-assign]
 
 
-def call(jitted: Any, arguments: Sequence[PyTree], batching: Batching, **form: bool) -> PyTree:
+def call(jitted: Any, arguments: Sequence[PyTree], batching: Batching, outermost: bool) -> PyTree:
     traced = jitted.trace(*arguments)
     jaxpr, constants = separate(traced.jaxpr)
     operands = [*constants, *jax.tree.leaves(arguments)]
     if all(type(effect).__name__ in _CALLBACKS for effect in jaxpr.effects):
-        outputs = _call.bind(*operands, jaxpr=jaxpr, batches=(), batching=batching, **form)
+        outputs = _call.bind(
+            *operands, jaxpr=jaxpr, batches=(), batching=batching, outermost=outermost
+        )
     else:
         outputs = evaluate(jaxpr, *operands)
     return jax.tree.unflatten(jax.tree.structure(traced.out_info), outputs)
@@ -89,17 +91,15 @@ def _differentiate(primals: Sequence[Any], tangents: Sequence[Any], **params: An
 def _lower(context: mlir.LoweringRuleContext, *operands: Any, **params: Any) -> Sequence[Any]:
     jaxpr, batches = params["jaxpr"], params["batches"]
     on_one_cpu = lowering.is_on_one_cpu(context)
+    alone = not batches and lowering.wants_kernel(context, params["outermost"])
     function = _plainly(jaxpr, batches)
     if batches and not run_together(jaxpr, batches[-1], params["batching"], on_one_cpu):
         lane = params | {"batches": batches[:-1], "outermost": False}
         function = batches[-1].sequential(functools.partial(_call.bind, **lane))
     elif on_one_cpu and batches and gains_by_groups(jaxpr, batches[-1]):
         function = batches[-1].in_groups(_plainly(jaxpr, batches[:-1]))
-    elif on_one_cpu and not batches:
-        if params["fenced"] and lowering.heeds_barriers():
-            function = functools.partial(fences.evaluate, jaxpr)
-        if lowering.wants_kernel(context, params["outermost"]) and fits_one_kernel(jaxpr):
-            return lowering.lower_as_kernel(context, function, operands)
+    elif on_one_cpu and alone and fits_one_kernel(jaxpr):
+        return lowering.lower_as_kernel(context, function, operands)
     return mlir.lower_fun(function)(context, *operands)
 
 
