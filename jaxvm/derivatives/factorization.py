@@ -29,7 +29,7 @@ class Factors:
         self.projection = jnp.diag(self.free.astype(layout.dtype))
         if self.projector.inverse is not None:
             across = matmul(self.projector.inverse, self.projector.matrix)
-            self.projection -= across * self.scale / self.scale[:, None]
+            self.projection -= across * self.scale[None] / self.scale[:, None]
         self.reduced = self._reduce(self.hessian)
 
     def product(self, step: jax.Array) -> jax.Array:
@@ -49,17 +49,17 @@ class Factors:
         # x is not quite the minimum, so H can be regular here and singular there, as in a curved
         # valley of minima. Then Newton's step takes away more than half of some curvature.
         ahead = self._reduce(self._hessian_at(system.x - newton))
-        size = jnp.linalg.norm(self.hessian * self.scale * self.scale[:, None], 1)
+        size = jnp.linalg.norm(self.hessian * self.scale[None] * self.scale[:, None], 1)
         noise = jnp.asarray(ROUNDING_UNITS * system.eps, layout.dtype) * size
         margin = jnp.linalg.cholesky(ahead - self.reduced / 2 - noise * self.projection)
         return step, jnp.all(jnp.isfinite(margin))
 
     def _hessian_at(self, x: Vector) -> jax.Array:
         hessian = as_matrix(self.system.hessian_at, x, self.system.layout)
-        return jnp.where(self.free & self.free[:, None], hessian, 0)
+        return jnp.where(self.free[None] & self.free[:, None], hessian, 0)
 
     def _reduce(self, hessian: jax.Array) -> jax.Array:
-        scaled = hessian * self.scale * self.scale[:, None]
+        scaled = hessian * self.scale[None] * self.scale[:, None]
         if self.projector.inverse is not None:
             scaled = matmul(self.projection, matmul(scaled, self.projection))
         return scaled + (jnp.eye(len(scaled), dtype=scaled.dtype) - self.projection)

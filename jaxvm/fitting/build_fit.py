@@ -69,7 +69,7 @@ def _covariance(form: Form, inputs: PyTree) -> jax.Array:
     root, scale = curvature.root, curvature.scale
     if region.constraints is not None:
         plane = held_at(region, x).steps(x, scale)
-        root = (plane.tangent(root.T * scale) / scale).T
+        root = (plane.tangent(root.T * scale[None]) / scale[None]).T
     matrix = form(objective, x, root)
     matrix = jnp.eye(x.size, dtype=x.dtype) + (matrix - jax.lax.stop_gradient(matrix))
     return errordef * matmul(root, jnp.linalg.solve(matrix, root.T))

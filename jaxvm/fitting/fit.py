@@ -269,5 +269,5 @@ def _assess_hessian(
 def _hessian_form(layout: Layout, objective: Program, x: jax.Array, root: jax.Array) -> jax.Array:
     # The curvature may be infinite in a variable that is held.
     moving = jnp.any(root != 0, axis=1)
-    hessian = jnp.where(moving & moving[:, None], dense_hessian(objective, layout.unpack(x)), 0)
+    hessian = jnp.where(jnp.outer(moving, moving), dense_hessian(objective, layout.unpack(x)), 0)
     return matmul(root.T, matmul(hessian, root)) / 2

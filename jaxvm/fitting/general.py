@@ -84,11 +84,11 @@ class Surface(Evaluator):
 def _tangent(surface: Surface, region: Region, x: jax.Array, weights: jax.Array) -> Region:
     jacobian, active = surface.program(x)[1].T, surface.rows.is_equality | (weights > 0)
     # A gradient may be infinite in a variable that is held.
-    held = region.is_fixed(x) | (region.on_bound(x) & ~jnp.isfinite(jacobian))
+    held = region.is_fixed(x)[None] | (region.on_bound(x)[None] & ~jnp.isfinite(jacobian))
     matrix = jnp.where(active[:, None] & ~held, jacobian, 0)
     if region.constraints is not None:
         matrix = jnp.concatenate([region.constraints[0], matrix])
-    scale = _even_units(*jax.lax.stop_gradient((matrix, x)))
+    scale = _even_units(*jax.lax.stop_gradient((matrix, x)))[None]
     tolerance = float(jnp.finfo(x.dtype).eps) ** REDUNDANCY
     normals = orthonormalize(*unit_rows(matrix * scale, matrix[:, 0]), tolerance)[0] / scale
     return region.replace(constraints=(normals, matmul(normals, x)))
@@ -97,7 +97,7 @@ def _tangent(surface: Surface, region: Region, x: jax.Array, weights: jax.Array)
 def _even_units(matrix: jax.Array, x: jax.Array) -> jax.Array:
     """Units in which each variable counts in some row, unless its entries are only rounding."""
     size = Sizes.at(x).fine(x)
-    terms, eps = abs(matrix) * size, float(jnp.finfo(x.dtype).eps)
+    terms, eps = abs(matrix) * size[None], float(jnp.finfo(x.dtype).eps)
     counts = terms > eps**ROUNDING * jnp.max(terms, axis=1, keepdims=True)
     scale = evening_scale(jnp.where(counts, abs(matrix), 0), size)
     return jnp.where(jnp.any(counts, axis=0), scale, size)

@@ -79,16 +79,18 @@ def _check_extent(
 @functools.partial(jax.jit, static_argnames="count")
 def _spread(key: jax.Array, count: int, x0: PyTree, box: Box, widths: jax.Array | None) -> PyTree:
     layout = Layout.of(x0, flat=True)
-    shares = _latin_hypercube(key, count, layout)
-    if widths is None:
-        points = (1 - shares) * box.lower + shares * box.upper
-    else:
+
+    def point(shares: jax.Array) -> jax.Array:
+        if widths is None:
+            return (1 - shares) * box.lower + shares * box.upper
         centre = box.clip(layout.pack(x0))
         divisor = jnp.where(widths > 0, widths, 1)
         low, high = (ndtr((side - centre) / divisor) for side in (box.lower, box.upper))
         margin = jnp.finfo(layout.dtype).eps
-        points = centre + widths * ndtri(jnp.clip(low + shares * (high - low), margin, 1 - margin))
-    return jax.vmap(lambda point: layout.unpack(box.clip(point)))(points)
+        return centre + widths * ndtri(jnp.clip(low + shares * (high - low), margin, 1 - margin))
+
+    cube = _latin_hypercube(key, count, layout)
+    return jax.vmap(lambda shares: layout.unpack(box.clip(point(shares))))(cube)
 
 
 def _latin_hypercube(key: jax.Array, count: int, layout: Layout) -> jax.Array:
@@ -108,5 +110,5 @@ def _halton(key: jax.Array, count: int, base: int) -> jax.Array:
     places = math.ceil(math.log(count + 1, base))
     powers = jnp.asarray([base**place for place in range(places)], jnp.uint32)
     shifts = jax.random.bits(key, (places,), jnp.uint32) % base
-    digits = (jnp.arange(count, dtype=jnp.uint32)[:, None] // powers + shifts) % base
-    return jnp.sum(digits * powers[::-1], axis=1, dtype=jnp.uint32)
+    digits = (jnp.arange(count, dtype=jnp.uint32)[:, None] // powers[None] + shifts[None]) % base
+    return jnp.sum(digits * powers[None, ::-1], axis=1, dtype=jnp.uint32)

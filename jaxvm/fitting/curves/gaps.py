@@ -82,7 +82,7 @@ def _sigma_without(sigma: Any, missing: Any) -> Any:
     if not is_covariance(sigma, missing.shape):
         return xp.where(missing, 1, sigma)
     absent = missing.ravel()
-    return xp.where(absent | absent[:, None], xp.eye(absent.size, dtype=sigma.dtype), sigma)
+    return xp.where(absent[None] | absent[:, None], xp.eye(absent.size, dtype=sigma.dtype), sigma)
 
 
 def _point_axes(column: Shape, points: Shape) -> range | None:

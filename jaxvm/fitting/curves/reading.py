@@ -193,7 +193,7 @@ def read_sigma(
 
 def _cholesky(matrix: Any, dtype: np.dtype, of: str) -> Any:
     sizes = abs(matrix.diagonal()) ** 0.5
-    symmetric = (abs(matrix - matrix.T) <= 1e-5 * sizes * sizes[:, None]).all()
+    symmetric = (abs(matrix - matrix.T) <= 1e-5 * sizes[None] * sizes[:, None]).all()
     if is_traced(matrix):
         factor = jnp.linalg.cholesky(matrix.astype(jax.dtypes.canonicalize_dtype(dtype)))
         return jnp.where(symmetric, factor, jnp.nan)

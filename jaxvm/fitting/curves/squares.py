@@ -40,7 +40,7 @@ class Squares(Record):
         if self.loss is None:
             return r, columns, y
         r, slopes = self.loss.shrink(r)
-        return r, columns * slopes, y * slopes
+        return r, columns * slopes[None], y * slopes
 
     def evaluate(self, state: State) -> Linearization:
         return self.linearize(state.trial, state.region.fixed)
@@ -49,7 +49,7 @@ class Squares(Record):
         r, columns, y = self._shrink(*self.plain_residuals(x, fixed))
         both = triangle(jnp.vstack([columns, r]), alone=self.alone)
         factor, projected, f = both[:-1, :-1], both[:-1, -1], matmul(r, r)
-        size = jnp.sqrt(matmul(y, y)) + jnp.linalg.norm(factor * x)
+        size = jnp.sqrt(matmul(y, y)) + jnp.linalg.norm(factor * x[None])
         rounding = float(jnp.finfo(x.dtype).eps) * (size + jnp.sqrt(f))
         count, roughness = jnp.asarray(self.data.count, x.dtype), self.data.roughness(r)
         gradient = 2 * matmul(projected, factor)

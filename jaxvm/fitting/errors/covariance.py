@@ -71,7 +71,7 @@ class Curvature(Record):
 
 def without(covariance: jax.Array, undetermined: jax.Array) -> jax.Array:
     """An undetermined parameter has infinite variance, and no covariance with the others."""
-    covariance = jnp.where(undetermined | undetermined[:, None], jnp.nan, covariance)
+    covariance = jnp.where(undetermined[None] | undetermined[:, None], jnp.nan, covariance)
     return jnp.where(jnp.diag(undetermined), jnp.inf, covariance)
 
 
@@ -123,9 +123,9 @@ def from_hessian(
     scale = region.complete(jnp.where(jnp.isfinite(diagonal), jnp.sqrt(diagonal), 0))
     plane = held_at(region, x).steps(x, scale)
     if plane.fixed is not None:
-        hessian = jnp.where(plane.fixed | plane.fixed[:, None], 0, hessian)
+        hessian = jnp.where(plane.fixed[None] | plane.fixed[:, None], 0, hessian)
     finite = jnp.all(jnp.isfinite(hessian))
-    matrix = jnp.where(finite, hessian / 2 / scale / scale[:, None], 0)
+    matrix = jnp.where(finite, hessian / 2 / scale[None] / scale[:, None], 0)
     matrix = plane.tangent(plane.tangent(matrix).T)
     # An entry this large already makes the matrix indefinite; a larger one would drown the rest.
     matrix = jnp.clip(matrix, -4 * x.size, 4 * x.size)
@@ -150,7 +150,7 @@ def from_jacobian(point: Linearization, region: Region) -> Curvature:
     """For a sum of squares, with 2JᵀJ in place of the Hessian."""
     scale = region.complete(jnp.where(point.finite, point.columns, 0))
     plane = held_at(region, point.x).steps(point.x, scale)
-    matrix = plane.tangent(jnp.where(point.finite, point.factor / scale, 0))
+    matrix = plane.tangent(jnp.where(point.finite, point.factor / scale[None], 0))
     values, vectors = singular(jnp.vstack([matrix, _complement(plane)]))
     curvature = _invert(values**2, plane.tangent(vectors.T).T, rank_threshold(point) ** 2, scale)
     return curvature.replace(
@@ -169,7 +169,7 @@ def _invert(
     values: jax.Array, vectors: jax.Array, threshold: jax.Array, scale: jax.Array
 ) -> Curvature:
     kept = values > threshold
-    root = jnp.where(kept, vectors / jnp.sqrt(values), 0)
+    root = jnp.where(kept, vectors / jnp.sqrt(values)[None], 0)
     # A parameter is undetermined if the flat directions would dominate its variance, even with all
     # the curvature that rounding could hide.
     share = jnp.sum(jnp.where(kept, 0, vectors**2), axis=1)

@@ -63,16 +63,16 @@ def assess_metric(problem: Problem, result: Result, errordef: jax.Array) -> Asse
 
     sizes = jnp.sqrt(2 * jnp.diag(found.hess_inv))
     scale = 1 / jnp.where(sizes > 0, sizes, 1)
-    values, vectors = eigen(2 * found.hess_inv * scale * scale[:, None])
+    values, vectors = eigen(2 * found.hess_inv * scale[None] * scale[:, None])
     # The forbidden directions are those with the least eigenvalues.
     free = jnp.argsort(jnp.argsort(-values)).astype(jnp.int32) < region.freedom(x)
-    axes = region.steps(x, scale).tangent(vectors.T) / scale
+    axes = region.steps(x, scale).tangent(vectors.T) / scale[None]
     axes = jnp.where(free[:, None], jnp.sqrt(abs(values))[:, None] * axes, 0)
 
     def correct(axes: jax.Array, _: None) -> tuple[jax.Array, jax.Array]:
         form = _measure(problem, x, axes, errordef) + jnp.diag(~free).astype(x.dtype)
         values, vectors = eigen((form + form.T) / 2)
-        inverse_root = matmul(vectors / jnp.sqrt(values), vectors.T)
+        inverse_root = matmul(vectors / jnp.sqrt(values)[None], vectors.T)
         miss = jnp.max(abs(form - jnp.eye(x.size, dtype=x.dtype)))
         return jnp.where(free[:, None], matmul(inverse_root, axes), 0), miss
 

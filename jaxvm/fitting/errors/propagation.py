@@ -32,4 +32,4 @@ def _transform(covariance: jax.Array, slopes: jax.Array) -> jax.Array:
     slopes = jnp.where(variances == 0, 0, slopes)
     spoiled = jnp.any(~jnp.isfinite(variances) & (slopes != 0), axis=0)
     matrix = matmul(slopes.T, matmul(jnp.where(jnp.isfinite(covariance), covariance, 0), slopes))
-    return jnp.where(spoiled | spoiled[:, None], jnp.nan, (matrix + matrix.T) / 2)
+    return jnp.where(spoiled[None] | spoiled[:, None], jnp.nan, (matrix + matrix.T) / 2)

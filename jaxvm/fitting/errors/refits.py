@@ -133,7 +133,7 @@ def rise(minimum: Minimum, found: Refit, wanted: jax.Array) -> tuple[jax.Array, 
 
 @for_each_lane
 def _way_to(minimum: Minimum, x: jax.Array) -> jax.Array:
-    return minimum.x + jnp.linspace(0, 1, 5, dtype=x.dtype)[:, None] * (x - minimum.x)
+    return minimum.x[None] + jnp.outer(jnp.linspace(0, 1, 5, dtype=x.dtype), x - minimum.x)
 
 
 @for_each_lane

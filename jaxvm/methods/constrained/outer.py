@@ -99,7 +99,7 @@ class Outer(ConstrainedState):
         units = movable(state, jnp.stack([sizes.fine(x), sizes.coarse(x)]))
 
         def add(seed: jax.Array, total: jax.Array) -> jax.Array:
-            steps = jnp.sign(noise(x, seed)) * units
+            steps = jnp.sign(noise(x, seed))[None] * units
             return jnp.hypot(total, jax.vmap(product)(steps))
 
         def measure(spans: jax.Array) -> jax.Array:

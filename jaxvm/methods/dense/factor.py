@@ -28,7 +28,7 @@ class Spectrum(Record):
 
     @property
     def factor(self) -> "Factor":
-        root = self.axes * jnp.sqrt(self.values)
+        root = self.axes * jnp.sqrt(self.values)[None]
         return Factor(self.scales, root, jnp.sum(jnp.log(self.values)))
 
 
@@ -37,12 +37,12 @@ def decompose(matrix: jax.Array) -> Spectrum:
     eps, diagonal = float(jnp.finfo(matrix.dtype).eps), jnp.diagonal(matrix)
     empty = diagonal == 0
     scales = jnp.where(empty, 1, jnp.sqrt(abs(diagonal)))
-    unit = matrix / scales / scales[:, None] + jnp.diag(empty.astype(matrix.dtype))
+    unit = matrix / scales[None] / scales[:, None] + jnp.diag(empty.astype(matrix.dtype))
     values, axes = jnp.linalg.eigh(jnp.where(jnp.isfinite(unit), unit, 0))
     null = values <= 8 * eps * values[-1]
     # A computed inverse or projection misses symmetry and sign by far more than one rounding.
     slack = eps**0.5
-    stray = jnp.any(empty & (abs(unit) > slack) & ~jnp.eye(len(unit), dtype=bool))
+    stray = jnp.any(empty[None] & (abs(unit) > slack) & ~jnp.eye(len(unit), dtype=bool))
     return Spectrum(
         scales=scales,
         axes=axes,

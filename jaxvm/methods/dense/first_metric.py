@@ -93,9 +93,9 @@ def _null_rows(spectrum: Spectrum, region: Region) -> jax.Array:
     Counted twice, they would take away a degree of freedom.
     """
     scales, constraints = spectrum.scales, region.constraints
-    scaled = None if constraints is None else (constraints[0] * scales, constraints[1])
+    scaled = None if constraints is None else (constraints[0] * scales[None], constraints[1])
     null_axes = jnp.where(spectrum.null, spectrum.axes, 0)
     novel = Plane.of(scaled, region.fixed, scales).tangent(null_axes.T)
     squared_sines, mixtures = jnp.linalg.eigh(matmul(novel, novel.T))
-    rows = matmul(null_axes, mixtures).T / scales
+    rows = matmul(null_axes, mixtures).T / scales[None]
     return jnp.where(squared_sines[:, None] > float(jnp.finfo(scales.dtype).eps) ** 0.75, rows, 0)

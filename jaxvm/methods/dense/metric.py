@@ -81,7 +81,7 @@ class Metric(Record):
         """factor · H. Between held variables the matrix holds an inverse."""
         weights = factor
         if self.held is not None:
-            alike = self.held == self.held[:, None]
+            alike = self.held[None] == self.held[:, None]
             weights = jnp.where(alike, jnp.where(self.held, 1 / factor, factor), 1)
         scaled = self.replace(matrix=weights * self.matrix)
         return scaled.with_determinant_times(factor, self.dimension)
@@ -110,7 +110,7 @@ class Metric(Record):
         """The better of the present metric and the keepsake."""
         matrix = self.matrix
         if self.held is not None:
-            matrix = jnp.where(self.held | self.held[:, None], 0, matrix)
+            matrix = jnp.where(self.held[None] | self.held[:, None], 0, matrix)
         # A metric that rounding has made indefinite is not worth keeping.
         diagonal = diagonal_of(matrix)
         sound = jnp.min(diagonal) >= -1e-3 * jnp.max(diagonal)

@@ -51,7 +51,7 @@ def feasible_step(
 def _step(point: Linearization, region: Region, scale: jax.Array, radius: jax.Array) -> Step:
     """The least of the linearized squares within the radius, whatever the bounds."""
     plane = region.steps(point.x, scale)
-    factor = plane.tangent(point.factor / scale)
+    factor = plane.tangent(point.factor / scale[None])
     values, vectors = singular(factor)
     kept = values > rank_threshold(point)
     axes = plane.tangent(vectors.T)

@@ -152,6 +152,7 @@ class _Block(Record):
         """The table with one more reading. A further step counts only if it shows something new."""
         change = there - self.value
         change = jnp.where(abs(change) <= 4 * self.eps * abs(self.value), 0, change)
+        change = jnp.broadcast_to(change, self.slopes.shape)
         step = self._spread(jnp.where(at == self.x, 1, at - self.x))
         quotient = change.astype(table.dtype) / step.astype(table.dtype)
         reading = _reading(there, jnp.where(number < 0, found, quotient))
@@ -217,7 +218,8 @@ class _Block(Record):
 
 
 def _reading(value: jax.Array, slopes: jax.Array) -> jax.Array:
-    return jnp.where(jnp.isfinite(value) & jnp.isfinite(slopes), slopes, jnp.nan)
+    finite = jnp.broadcast_to(jnp.isfinite(value), slopes.shape) & jnp.isfinite(slopes)
+    return jnp.where(finite, slopes, jnp.nan)
 
 
 def _median(here: jax.Array, ahead: jax.Array, behind: jax.Array) -> jax.Array:

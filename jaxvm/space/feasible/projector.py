@@ -27,11 +27,11 @@ class Projector(Record):
         sizes = jax.lax.stop_gradient(abs(matrix))
         if scale is None:
             scale = evening_scale(sizes, jnp.ones_like(sizes[0]))
-        weights = _reciprocal(jnp.max(sizes * scale, axis=1))
-        inverse = jnp.linalg.pinv(weights[:, None] * matrix * scale)
+        weights = _reciprocal(jnp.max(sizes * scale[None], axis=1))
+        inverse = jnp.linalg.pinv(weights[:, None] * matrix * scale[None])
         # Rounding must not leak into a variable that no constraint mentions.
         scale = jnp.where(jnp.any(sizes > 0, axis=0), scale, 0)
-        return cls(region, scale[:, None] * inverse * weights)
+        return cls(region, scale[:, None] * inverse * weights[None])
 
     @property
     def matrix(self) -> jax.Array:
@@ -61,7 +61,7 @@ class Projector(Record):
 
 def evening_scale(sizes: jax.Array, scale: jax.Array) -> jax.Array:
     """For each variable, a step that counts in some row of |A| as much as the steps `scale` do."""
-    weights = _reciprocal(jnp.max(sizes * scale, axis=1))
+    weights = _reciprocal(jnp.max(sizes * scale[None], axis=1))
     return _reciprocal(jnp.max(weights[:, None] * sizes, axis=0))
 
 

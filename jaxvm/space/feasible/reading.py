@@ -100,8 +100,8 @@ def _from_function(function: Callable[[PyTree], PyTree], layout: Layout) -> Cons
         points = np.outer([0, 1, -1, 1e3, -1e3], np.cos(np.arange(1, layout.size + 1) ** 2))
         x = jax.vmap(layout.round)(jnp.asarray(points, layout.dtype))
         matrix, values = jax.jacfwd(residuals)(x[0]), jax.vmap(residuals)(x)
-        allowed = layout.eps**0.6 * (matmul(abs(x), abs(matrix).T) + abs(values[0]))
-        affine = jnp.all(abs(values - values[0] - matmul(x, matrix.T)) <= allowed)
+        allowed = layout.eps**0.6 * (matmul(abs(x), abs(matrix).T) + abs(values[:1]))
+        affine = jnp.all(abs(values - values[:1] - matmul(x, matrix.T)) <= allowed)
         return matrix, jnp.where(affine, -values[0], jnp.nan)
 
     program = trace(linearize)

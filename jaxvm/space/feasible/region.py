@@ -83,7 +83,7 @@ class Region(Record):
         scaled = None
         if self.constraints is not None:
             matrix, target = self.constraints
-            scaled = matrix / scale, target - matmul(matrix, x)
+            scaled = matrix / scale[None], target - matmul(matrix, x)
         return Plane.of(scaled, self.fixed, jnp.zeros_like(x))
 
     def complete(self, scale: jax.Array) -> jax.Array:
@@ -91,7 +91,7 @@ class Region(Record):
         known = scale > 0
         if self.constraints is not None:
             sizes = abs(self.constraints[0])
-            rows = jnp.max(jnp.where(known, sizes / scale, 0), axis=1, keepdims=True)
+            rows = jnp.max(jnp.where(known, sizes / scale[None], 0), axis=1, keepdims=True)
             scale = jnp.where(known, scale, jnp.max(jnp.where(rows > 0, sizes / rows, 0), axis=0))
         return jnp.where(scale > 0, scale, 1)
 

@@ -90,7 +90,7 @@ def sandwich(x, w):
     mean = jnp.sum(w * x) / w.sum()
     width = jnp.sqrt(jnp.sum(w * (x - mean) ** 2) / w.sum())
     of_width = ((x - mean) ** 2 - width**2) / (2 * width * w.sum())
-    influences = w * jnp.stack([(x - mean) / w.sum(), jnp.ones_like(x), of_width])
+    influences = w[None] * jnp.stack([(x - mean) / w.sum(), jnp.ones_like(x), of_width])
     return jnp.stack([mean, w.sum(), width]), influences @ influences.T
 
 
