@@ -57,7 +57,7 @@ def test_errors_agree_with_hesse(pair):
     np.testing.assert_allclose(fit.correlation, minuit.covariance.correlation(), atol=2e-3)
     lengths, directions = fit.axes
     np.testing.assert_allclose(lengths**2, np.linalg.eigvalsh(fit.covariance))
-    np.testing.assert_allclose(directions * lengths**2 @ directions.T, fit.covariance)
+    np.testing.assert_allclose(directions * lengths[None] ** 2 @ directions.T, fit.covariance)
 
 
 def test_intervals_agree_with_minos(pair):

@@ -208,12 +208,12 @@ def test_the_slopes_of_residuals_that_rounding_flattens(dtype):
 
 
 def pairwise(x):
-    return norm(x[:, None] - x, axis=-1)
+    return norm(x[:, None] - x[None], axis=-1)
 
 
 def pairwise_by_products(x):
     gram = x @ x.T
-    return jnp.sqrt(jnp.maximum(jnp.diag(gram)[:, None] + jnp.diag(gram) - 2 * gram, 0))
+    return jnp.sqrt(jnp.maximum(jnp.diag(gram)[:, None] + jnp.diag(gram)[None] - 2 * gram, 0))
 
 
 @pytest.mark.parametrize("distances", [pairwise, pairwise_by_products])

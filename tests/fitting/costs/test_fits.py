@@ -106,7 +106,7 @@ def test_weighted_samples_get_the_sandwich_whatever_their_unit(dtype):
         assert fit.valid
         np.testing.assert_allclose((flat(fit.x) - values) / errors, 0, atol=1e-3)
         np.testing.assert_allclose(
-            (fit.covariance - covariance) / errors / errors[:, None], 0, atol=1e-3
+            (fit.covariance - covariance) / np.outer(errors, errors), 0, atol=1e-3
         )
 
 
