@@ -27,6 +27,7 @@ from jaxvm.space.feasible.box import Bounds, make_box
 from jaxvm.space.keywords import explains_keywords
 from jaxvm.space.parameters import as_parameters
 from jaxvm.staging.lanes import Batching, check_batching
+from jaxvm.staging.program import without_custom_rules
 from jaxvm.staging.records import PyTree
 
 DEFAULT_SOLVER = LBFGS()
@@ -99,7 +100,8 @@ def minimize(
     result = _run(problem, monitor, history, time_limit)
     warn_of_lost_digits(fun, args, has_aux, conditions.objective, problem.x0, result)
     if has_aux:
-        result = result.replace(aux=_aux_at(jax.lax.stop_gradient(conditions.objective), result.x))
+        objective = jax.lax.stop_gradient(without_custom_rules(conditions.objective))
+        result = result.replace(aux=_aux_at(objective, result.x))
     return with_derivatives(result, conditions, derivative)
 
 

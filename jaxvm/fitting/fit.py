@@ -41,8 +41,8 @@ from jaxvm.staging.executables import ahead
 from jaxvm.staging.interrupts import amending_result
 from jaxvm.staging.kernels.call import call_as_kernel
 from jaxvm.staging.products import matmul
-from jaxvm.staging.program import Program
-from jaxvm.staging.records import PyTree, without_derivatives
+from jaxvm.staging.program import Program, without_custom_rules
+from jaxvm.staging.records import PyTree, snapshot, without_derivatives
 
 
 @explains_keywords
@@ -106,7 +106,7 @@ def fit(
     _check_covariance(covariance, solver)
     x0 = as_parameters(x0)
     layout = Layout.of(x0, flat=True)
-    errordef = jnp.asarray(errordef, layout.dtype)
+    errordef = jnp.asarray(snapshot(errordef), layout.dtype)
     method, general = pose(method_of(solver), equalities, inequalities, x0, args, chosen=True)
     _, region = method.prepare(layout, x0, make_box(layout, bounds))
     cost, (fun, args) = fun, with_data_apart(fun, args)
@@ -178,7 +178,8 @@ def _judge_by_hessian(
     layout, bare = problem.layout, problem.replace(program=None)
     eps, x0 = rounding(objective, layout), without_derivatives(x0)
     with _advising_the_metric():
-        hessian = without_derivatives(with_hessian(objective, layout, _flat(x0)))
+        hessian = with_hessian(objective, layout, _flat(x0))
+        hessian = without_derivatives(without_custom_rules(hessian))
         find = recovering_late(_hessian_at, hessian, x0)
     bare, errordef = without_derivatives((bare, errordef))
     square = jax.ShapeDtypeStruct((layout.size, layout.size), layout.dtype)

@@ -14,7 +14,7 @@ from jaxvm.objective.autodiff.recovering import Recovering
 from jaxvm.space.arguments import with_arguments
 from jaxvm.space.checks import check_objective_value
 from jaxvm.space.layout import Layout
-from jaxvm.staging.program import Program, derive, trace
+from jaxvm.staging.program import Program, derive, trace, without_custom_rules
 from jaxvm.staging.records import PyTree
 from jaxvm.staging.sharding import unset_mesh_of, varied, varying_axes, within_mesh_of
 
@@ -90,7 +90,7 @@ def trace_for_each_device(
 
 def with_gradient(objective: Program, layout: Layout, *, recover: bool = True) -> Program:
     """`x ↦ (value, gradient)`. Without `recover`, a NaN in JAX's gradient stays."""
-    gradient = derive(_value_and_gradient, objective, layout.example())
+    gradient = without_custom_rules(derive(_value_and_gradient, objective, layout.example()))
     return Recovering.of(gradient, recovered) if recover and is_hazardous(objective) else gradient
 
 

@@ -16,7 +16,7 @@ from jaxvm.space.tables import (
     holds_times,
     in_order_of,
 )
-from jaxvm.staging.records import PyTree
+from jaxvm.staging.records import PyTree, snapshot
 
 _Value = TypeVar("_Value")
 
@@ -86,4 +86,4 @@ def _as_numpy(leaf: Any) -> Any:
 def _as_jax(leaf: Any) -> Any:
     """Integers, booleans, strings and the like stay as they are, for use in shapes and branches."""
     numeric = isinstance(leaf, np.ndarray | np.inexact) and leaf.dtype.kind in "biufc"
-    return jnp.asarray(leaf) if numeric or isinstance(leaf, float | complex) else leaf
+    return jnp.asarray(snapshot(leaf)) if numeric or isinstance(leaf, float | complex) else leaf

@@ -10,7 +10,7 @@ import numpy as np
 from jaxvm.space.parameters import Leaf
 from jaxvm.space.prefixes import for_each_leaf
 from jaxvm.space.vectors import Blocks, Vector
-from jaxvm.staging.records import PyTree
+from jaxvm.staging.records import PyTree, snapshot
 from jaxvm.staging.sharding import replicated
 
 # A leaf of this many reals is worth its own operations; smaller ones share one block. Saved states
@@ -122,7 +122,7 @@ class Layout:
         pieces = []
         settings = for_each_leaf(prefix, self.example(), name, partial=missing is not None)
         for path, leaf, setting in zip(self.paths(), self.leaves, settings, strict=True):
-            array = jnp.asarray((missing or 0) if setting is None else setting)
+            array = jnp.asarray((missing or 0) if setting is None else snapshot(setting))
             try:
                 array = jnp.broadcast_to(array, leaf.shape)
             except ValueError as error:
@@ -178,4 +178,4 @@ class Layout:
 
 def _as_array(part: Any) -> jax.Array:
     # Even for an array of its own, `jnp.asarray` takes longer than a small solver's step.
-    return part if isinstance(part, jax.Array) else jnp.asarray(part)
+    return part if isinstance(part, jax.Array) else jnp.asarray(snapshot(part))

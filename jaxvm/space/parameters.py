@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import ManualAxisType, NamedSharding
 
-from jaxvm.staging.records import PyTree, is_function
+from jaxvm.staging.records import PyTree, is_function, snapshot
 from jaxvm.staging.sharding import explicit_sharding, placed, varying_axes
 
 
@@ -29,7 +29,7 @@ def as_parameters(x0: PyTree, name: str = "x0") -> PyTree:
                 "be varied through args, and put None in its place."
             )
         dtype = jnp.result_type(leaf)
-        return jnp.asarray(leaf, dtype if jnp.issubdtype(dtype, jnp.inexact) else float)
+        return jnp.asarray(snapshot(leaf), dtype if jnp.issubdtype(dtype, jnp.inexact) else float)
 
     if is_function(x0):
         raise TypeError(f"{name} must hold numbers, but is a function. The function comes first.")

@@ -6,6 +6,7 @@ change in what an old one closes over. Tracing on every call and comparing the c
 
 import functools
 import inspect
+import itertools
 import operator
 import weakref
 from collections.abc import Callable, Hashable, Iterator
@@ -15,14 +16,16 @@ import jax
 import numpy as np
 from jax.extend import core
 
+from jaxvm.staging import walker
 from jaxvm.staging.closures import evaluate, expansion, hoist, is_opaque
-from jaxvm.staging.records import PyTree, Record, static
+from jaxvm.staging.records import PyTree, Record, snapshot, static
 from jaxvm.staging.sharding import typed_on_current_mesh, within_mesh_of
 from jaxvm.staging.walker import CUSTOM_DERIVATIVES
 
 # A jitted function brings the same inner jaxpr to every trace.
 _fingerprints: weakref.WeakKeyDictionary[core.Jaxpr, Hashable] = weakref.WeakKeyDictionary()
 _calls_python: weakref.WeakKeyDictionary[core.Jaxpr, bool] = weakref.WeakKeyDictionary()
+_snapshotted: weakref.WeakSet[core.Jaxpr] = weakref.WeakSet()
 
 
 class Code:
@@ -76,7 +79,20 @@ def trace(function: Callable[..., PyTree], *examples: PyTree) -> Program:
     # The fresh lambda keeps JAX from answering out of its own cache.
     closed, shapes = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*examples)
     jaxpr, constants = hoist(closed)
-    return Program(constants, Code(jaxpr, jax.tree.structure(shapes)))
+    _snapshot_literals(jaxpr)
+    return Program(tuple(map(snapshot, constants)), Code(jaxpr, jax.tree.structure(shapes)))
+
+
+def _snapshot_literals(jaxpr: core.Jaxpr) -> None:
+    """A NumPy array with no axes is not among the constants: JAX writes it into the code."""
+    if jaxpr in _snapshotted:
+        return
+    for atom in itertools.chain(jaxpr.outvars, *(equation.invars for equation in jaxpr.eqns)):
+        if isinstance(atom, core.Literal):
+            atom.val = snapshot(atom.val)
+    for inner in core.subjaxprs(jaxpr):
+        _snapshot_literals(inner)
+    _snapshotted.add(jaxpr)
 
 
 def derive(operation: Callable[..., PyTree], program: Program, *examples: PyTree) -> Program:
@@ -97,6 +113,40 @@ def derive(operation: Callable[..., PyTree], program: Program, *examples: PyTree
 @functools.partial(jax.jit, static_argnums=0)
 def _remembered(operation: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
     return operation(*arguments)
+
+
+def without_custom_rules(program: Program) -> Program:
+    """The same values, for a program that will not be differentiated again.
+
+    A rule that has been used holds JAX's rounded copies of its arrays, so no cache may keep it.
+    """
+    if not any(map(_shows_rule, program.code.jaxpr.eqns)):
+        return program
+    return rewritten(program, _inline_rules)
+
+
+def rewritten(program: Program, rule: walker.Rule) -> Program:
+    """A program with the same leaves, whose equations have each gone through `rule`."""
+    jaxpr, types = program.code.jaxpr, [v.aval for v in program.code.jaxpr.invars]
+    closed = jax.make_jaxpr(lambda *a: walker.walk(rule, jaxpr, *a))(*types)
+    return program.replace(code=Code(closed.jaxpr, program.code.output_structure))
+
+
+def _shows_rule(equation: core.JaxprEqn) -> bool:
+    """One within a `jit` does not count, since JAX keeps that anyway."""
+    if equation.primitive.name not in walker.CONTROL_FLOW:
+        return equation.primitive.name in CUSTOM_DERIVATIVES
+    bodies = core.jaxprs_in_params(equation.params)
+    return any(_shows_rule(each) for body in bodies for each in body.eqns)
+
+
+def _inline_rules(equation: core.JaxprEqn, *operands: Any) -> walker.Arrays:
+    run = functools.partial(walker.walk, _inline_rules)
+    if equation.primitive.name in CUSTOM_DERIVATIVES:
+        return run(walker.callee(equation), *operands)
+    if _shows_rule(equation):
+        return walker.bind_with_bodies(equation, run, *operands)
+    return walker.bind(equation, *operands)
 
 
 def equations(jaxpr: core.Jaxpr) -> Iterator[core.JaxprEqn]:

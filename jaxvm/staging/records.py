@@ -4,6 +4,7 @@ import dataclasses
 from typing import Any, ClassVar, Self, dataclass_transform
 
 import jax
+import numpy as np
 
 PyTree = Any
 
@@ -66,6 +67,22 @@ def is_traced(tree: PyTree) -> bool:
 def without_derivatives(tree: PyTree) -> PyTree:
     """`lax.stop_gradient`, which outside a trace would still cost a call for each leaf."""
     return jax.lax.stop_gradient(tree) if is_traced(tree) else tree
+
+
+def snapshot(leaf: Any) -> Any:
+    """A read-only copy of a NumPy array that could still change. Anything else is returned as is.
+
+    JAX shares a NumPy array's memory where it can. Where it must round the array, it reuses the
+    rounded copy for as long as anyone holds that, even if the original has changed since.
+    """
+    owner = leaf
+    while isinstance(owner, np.ndarray) and not owner.flags.writeable:
+        owner = owner.base
+    if owner is None or not isinstance(leaf, np.ndarray):
+        return leaf
+    copy = leaf.copy()
+    copy.flags.writeable = False
+    return copy
 
 
 def is_function(value: Any) -> bool:

@@ -18,7 +18,7 @@ from jaxvm.space.tables import (
     holds_times,
     in_order_of,
 )
-from jaxvm.staging.records import PyTree, is_traced
+from jaxvm.staging.records import PyTree, is_traced, snapshot
 
 OMIT = ' curve_fit does so with nan_policy="omit".'
 
@@ -138,7 +138,7 @@ def cast(tree: PyTree, dtype: np.dtype) -> PyTree:
 
     def convert(array: Any) -> jax.Array:
         wanted = np.result_type(dtype, np.complex64) if jnp.iscomplexobj(array) else dtype
-        return jnp.asarray(array if array.dtype == bool else array.astype(wanted))
+        return jnp.asarray(snapshot(array) if array.dtype == bool else array.astype(wanted))
 
     return jax.tree.map(convert, tree)
 

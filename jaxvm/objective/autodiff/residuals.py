@@ -16,17 +16,15 @@ from jax.interpreters import ad
 
 from jaxvm.objective.autodiff.hazards import has_custom_vjp
 from jaxvm.staging import walker
-from jaxvm.staging.program import Code, Program, trace
+from jaxvm.staging.program import Program, rewritten, trace
 from jaxvm.staging.records import PyTree
 
 
 def with_own_residuals(program: Program) -> Program:
     """The same function with the same leaves, in which no `custom_vjp` keeps an argument itself."""
-    jaxpr = program.code.jaxpr
-    if not has_custom_vjp(jaxpr):
+    if not has_custom_vjp(program.code.jaxpr):
         return program
-    mended = jax.make_jaxpr(lambda *a: _evaluate(jaxpr, *a))(*(v.aval for v in jaxpr.invars))
-    return Program(program.constants, Code(mended.jaxpr, program.code.output_structure))
+    return rewritten(Program(program.constants, program.code), _apply)
 
 
 def _evaluate(jaxpr: Any, *operands: Any) -> walker.Arrays:

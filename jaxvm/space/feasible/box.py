@@ -10,7 +10,7 @@ from jaxvm.space import vectors
 from jaxvm.space.feasible.sides import as_sides
 from jaxvm.space.layout import Layout
 from jaxvm.space.vectors import Vector
-from jaxvm.staging.records import PyTree, Record, is_traced
+from jaxvm.staging.records import PyTree, Record, is_traced, snapshot
 
 Bounds = tuple[PyTree, PyTree] | Any  # or a scipy.optimize.Bounds
 
@@ -74,7 +74,7 @@ def _side(layout: Layout, side: Any, name: str, missing: float) -> Vector:
     side = jax.tree.map(lambda v: missing if v is None else v, side, is_leaf=lambda v: v is None)
     scalar = isinstance(side, int | float) or getattr(side, "shape", None) == ()
     if scalar and not layout.rounds and not jnp.iscomplexobj(side):
-        return jnp.asarray(side, layout.dtype)
+        return jnp.asarray(snapshot(side), layout.dtype)
     return layout.round(layout.spread(side, name, missing))
 
 

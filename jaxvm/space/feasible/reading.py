@@ -13,7 +13,7 @@ from jaxvm.space.feasible.region import Region
 from jaxvm.space.layout import Layout
 from jaxvm.staging.products import matmul
 from jaxvm.staging.program import Program, trace
-from jaxvm.staging.records import PyTree, is_traced
+from jaxvm.staging.records import PyTree, is_traced, snapshot
 
 
 def read_region(layout: Layout, box: Box | None, fixed: PyTree, constraints: Any = None) -> Region:
@@ -66,7 +66,8 @@ def _from_pair(pair: Any, layout: Layout) -> Constraints:
             "constraints must be one affine function of x that is to be zero (it may return "
             f"several numbers), or a pair (A, b) for A @ ravel(x) == b, but is {pair!r}."
         )
-    matrix, target = jnp.atleast_2d(jnp.asarray(pair[0])), jnp.asarray(pair[1])
+    matrix, target = (jnp.asarray(snapshot(part)) for part in pair)
+    matrix = jnp.atleast_2d(matrix)
     if jnp.iscomplexobj(matrix) or jnp.iscomplexobj(target):
         raise TypeError(
             "constraints=(A, b) must be real, with two columns for a complex parameter. Or give "
