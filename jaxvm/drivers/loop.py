@@ -4,14 +4,13 @@ Searching is a small loop of its own, with probes, restarts and diagnosis in a l
 `vmap`, an ordinary evaluation thus has no test but that of the inner loop.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
 
 from jaxvm.diagnostics.watchers import Watch, Watchers, numbered
-from jaxvm.drivers.halting import Iterate
 from jaxvm.machine import step
 from jaxvm.machine.evaluation import Evaluation
 from jaxvm.machine.method import Method
@@ -56,6 +55,27 @@ class Problem(Record):
     watchers: Watchers | None = None
     stop: Any = None  # a Program: Iterate ↦ whether to end there
     conclusion: Callable[[Result], Result] | None = None  # a pytree, to be compiled with the rest
+    # State ↦ arrays that a loop in Python reads after every evaluation
+    glance: Callable[[State], Sequence[Any]] | None = static(default=None)
+
+
+class Iterate(Record):
+    """Where a solve stands after an iteration, under the names of `Result`."""
+
+    x: PyTree
+    fun: jax.Array
+    jac: PyTree
+    nit: jax.Array
+    nfev: jax.Array
+
+    @classmethod
+    def of(cls, state: State) -> "Iterate":
+        point, layout = step.iterate(state), state.layout
+        x, jac = layout.unpack(point.x), layout.unpack_gradient(point.g)
+        return cls(x, point.f, jac, state.nit, state.nfev)
+
+
+Stop = Callable[[Iterate], Any]
 
 
 class Run(Record):

@@ -1,6 +1,6 @@
 """`minimize`: check the arguments, trace the objective, run the loop, attach derivatives."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -10,27 +10,20 @@ from jaxvm.derivatives.rule import Conditions, with_derivatives
 from jaxvm.diagnostics.digits import warn_of_lost_digits
 from jaxvm.diagnostics.monitor import Monitor
 from jaxvm.diagnostics.watchers import dismissing, make_watchers
-from jaxvm.drivers.constrained import constrained, evaluator_for, pose
-from jaxvm.drivers.halting import Stop, check_time_limit, trace_stop
-from jaxvm.drivers.loop import Problem, ValueAndGradient
-from jaxvm.drivers.resuming import checked_state
+from jaxvm.drivers.loop import Problem, Stop
+from jaxvm.drivers.posing import DEFAULT_SOLVER, check_time_limit, pose
 from jaxvm.drivers.stepping import run
-from jaxvm.machine.method import Method
 from jaxvm.machine.result import Result
 from jaxvm.machine.state import State
-from jaxvm.methods.lbfgs.solver import LBFGS
-from jaxvm.methods.solver import Solver, checked_method
-from jaxvm.objective.constraints import General
-from jaxvm.objective.tracing import trace_for_each_device, trace_objective, with_gradient
+from jaxvm.machine.status import Status
+from jaxvm.methods.solver import Solver
 from jaxvm.space.any_start import takes_any_start
-from jaxvm.space.feasible.box import Bounds, make_box
+from jaxvm.space.feasible.box import Bounds
 from jaxvm.space.keywords import explains_keywords
 from jaxvm.space.parameters import as_parameters
 from jaxvm.staging.lanes import Batching, check_batching
 from jaxvm.staging.program import without_custom_rules
-from jaxvm.staging.records import PyTree
-
-DEFAULT_SOLVER = LBFGS()
+from jaxvm.staging.records import PyTree, without_derivatives
 
 _aux_at = jax.jit(lambda objective, x: objective(x)[1])
 
@@ -91,56 +84,43 @@ def minimize(
     >>> print(result.success, f"{result.x['slope']:.3f}")
     True 2.000
     """
-    method = _check(solver, batching, derivative)
-    check_time_limit(time_limit)
-    x0 = as_parameters(x0)
-    method, general = pose(method, equalities, inequalities, x0, args, solver is not DEFAULT_SOLVER)
-    problem, conditions = _trace(method, fun, x0, args, bounds, has_aux, state, general)
-    problem = problem.replace(batching=batching, stop=trace_stop(stop, conditions.layout))
-    result = _run(problem, monitor, history, time_limit)
-    warn_of_lost_digits(fun, args, has_aux, conditions.objective, problem.x0, result)
-    if has_aux:
-        objective = jax.lax.stop_gradient(without_custom_rules(conditions.objective))
-        result = result.replace(aux=_aux_at(objective, result.x))
-    return with_derivatives(result, conditions, derivative)
-
-
-def _check(solver: Solver, batching: Batching, derivative: Implicit) -> Method:
-    method = checked_method(solver)
     check_batching(batching)
     check_derivative(derivative)
-    return method
-
-
-def _trace(
-    method: Method,
-    fun: Callable[..., Any],
-    x0: PyTree,
-    args: Any,
-    bounds: Bounds | None,
-    has_aux: bool,
-    state: State | None,
-    general: General | None,
-) -> tuple[Problem, Conditions]:
-    """What the loop is to solve, and what its answer depends on."""
-    objective, x0, layout = trace_for_each_device(
-        lambda _, layout: trace_objective(fun, layout, args, has_aux),
-        x0,
-        (method, bounds, general),
-        flat=method.flat,
+    posed = pose(
+        fun,
+        as_parameters(x0),
+        args,
+        solver,
+        bounds=bounds,
+        has_aux=has_aux,
+        equalities=equalities,
+        inequalities=inequalities,
+        stop=stop,
     )
-    method, region = method.prepare(layout, x0, make_box(layout, bounds))
-    conditions = Conditions(objective, x0, layout, region, general=general)
-    if state is not None:
-        state = checked_state(state, method, layout, region)
-        conditions = conditions.resuming(state)
-    gradient = ValueAndGradient(with_gradient(objective, layout, recover=method.safeguards))
-    both = constrained(gradient, evaluator_for(method, general, layout))
-    return Problem(method, region, both, x0, state), conditions
+    problem, conditions = posed.problem(state)
+    result = solve(problem.replace(batching=batching), monitor, history, time_limit)
+    warn_of_lost_digits(fun, args, has_aux, posed.function, posed.x0, result)
+    return finish(result, conditions, has_aux, derivative)
 
 
-def _run(
-    problem: Problem, monitor: Monitor | None, history: bool | int, time_limit: float | None
+def solve(
+    problem: Problem,
+    monitor: Monitor | None,
+    history: bool | int,
+    time_limit: float | None,
+    advice: Mapping[Status, str] | None = None,
 ) -> Result:
-    with dismissing(watchers := make_watchers(monitor, history)):
+    """Run the loop, with its watchers. `advice` replaces the monitor's words for some failures."""
+    check_time_limit(time_limit)
+    with dismissing(watchers := make_watchers(monitor, history, advice)):
         return run(problem.replace(watchers=watchers), time_limit)
+
+
+def finish(
+    result: Result, conditions: Conditions, has_aux: bool, derivative: Implicit = DEFAULT_DERIVATIVE
+) -> Result:
+    """Add the aux, and the derivatives of the answer."""
+    if has_aux:
+        objective = without_derivatives(without_custom_rules(conditions.objective))
+        result = result.replace(aux=_aux_at(objective, result.x))
+    return with_derivatives(result, conditions, derivative)

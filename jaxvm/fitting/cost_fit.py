@@ -47,9 +47,18 @@ def read_errordef(fun: Any, errordef: Number | None, args: Any, has_aux: bool) -
     return fun.errordef
 
 
-def with_data_apart(fun: Any, args: Any) -> tuple[Any, Any]:
-    """A cost as a function and its arguments, so that a check in float64 gets all the digits."""
-    return (_evaluate, (fun,)) if isinstance(fun, Cost) else (fun, args)
+def with_data_apart(fun: Any, args: Any, *constraints: Any) -> tuple[Any, ...]:
+    """A cost as a function and its arguments, so that a check in float64 gets all the digits.
+
+    The constraints follow, and ignore those arguments.
+    """
+    if not isinstance(fun, Cost):
+        return fun, args, *constraints
+
+    def of_params(function: Any) -> Any:
+        return (lambda params, _: function(params)) if callable(function) else function
+
+    return _evaluate, (fun,), *map(of_params, constraints)
 
 
 def _evaluate(params: PyTree, cost: Cost) -> jax.Array:

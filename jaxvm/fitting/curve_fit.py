@@ -9,10 +9,9 @@ import numpy as np
 
 from jaxvm.derivatives.rule import Conditions, with_derivatives
 from jaxvm.diagnostics.monitor import Monitor
-from jaxvm.diagnostics.watchers import dismissing, make_watchers
-from jaxvm.drivers.halting import Stop, check_time_limit, trace_stop
-from jaxvm.drivers.loop import Problem
-from jaxvm.drivers.stepping import run
+from jaxvm.drivers.loop import Problem, Stop
+from jaxvm.drivers.minimize import solve
+from jaxvm.drivers.posing import trace_stop
 from jaxvm.fitting.build_fit import assemble
 from jaxvm.fitting.curve_errors import Conclusion, from_scatter, jacobian_form, robust_errors
 from jaxvm.fitting.curves.data import Data
@@ -134,13 +133,10 @@ def curve_fit(
     limit = jnp.asarray(as_limit("max_evals", max_evals, 1), jnp.int32)
     problem = Curve(region, layout, squares, limit, surface=Surface.of(general, layout))
     absolute = jnp.asarray(absolute_sigma, bool)
-    check_time_limit(time_limit)
-    with dismissing(watchers := make_watchers(monitor, history, CURVE_ADVICE)):
-        posed = _pose(problem, p0, outline_of(*described), absolute).replace(
-            watchers=watchers, stop=trace_stop(stop, layout)
-        )
-        with amending_result(lambda result: result.replace(aux=None)):
-            result = run(posed, time_limit)
+    posed = _pose(problem, p0, outline_of(*described), absolute)
+    posed = posed.replace(stop=trace_stop(stop, layout))
+    with amending_result(lambda result: result.replace(aux=None)):
+        result = solve(posed, monitor, history, time_limit, CURVE_ADVICE)
     (found, dof), result = result.aux, result.replace(aux=None)
     if region.fixed is not None:
         result = result.replace(jac=_whole_gradient(*without_derivatives((problem, result.x))))

@@ -11,14 +11,14 @@ import numpy as np
 
 from jaxvm.derivatives.hessian import dense_hessian, rounding, with_hessian
 from jaxvm.diagnostics.monitor import Monitor
-from jaxvm.drivers.constrained import pose
-from jaxvm.drivers.halting import Stop
-from jaxvm.drivers.minimize import minimize
+from jaxvm.drivers.loop import Stop
+from jaxvm.drivers.minimize import finish, solve
+from jaxvm.drivers.posing import pose
 from jaxvm.fitting.build_fit import assemble
 from jaxvm.fitting.cost_fit import read_errordef, rough_errors, with_cost, with_data_apart
 from jaxvm.fitting.errors.covariance import Assessment, assess, from_hessian, without
 from jaxvm.fitting.errors.from_metric import assess_metric
-from jaxvm.fitting.general import Surface, as_functions, lagrangian
+from jaxvm.fitting.general import Surface, lagrangian
 from jaxvm.fitting.lost_digits import checked_fit
 from jaxvm.fitting.problems import Lagrangian, Objective
 from jaxvm.fitting.result import Fit, labelled
@@ -30,10 +30,11 @@ from jaxvm.methods.dense.method import DenseMethod
 from jaxvm.methods.solver import Solver, checked_method, method_of, with_settings
 from jaxvm.objective.autodiff.recovering import recovering_late
 from jaxvm.objective.constraints import General
-from jaxvm.objective.tracing import trace_for_each_device, trace_objective, with_gradient
+from jaxvm.objective.tracing import with_gradient
 from jaxvm.space.any_start import takes_any_start
 from jaxvm.space.checks import Number, check_fixed
-from jaxvm.space.feasible.box import Bounds, make_box
+from jaxvm.space.feasible.box import Bounds, Box
+from jaxvm.space.feasible.region import Region
 from jaxvm.space.keywords import explains_keywords
 from jaxvm.space.layout import Layout
 from jaxvm.space.parameters import as_parameters
@@ -104,21 +105,27 @@ def fit(
     default = BFGS if equalities is None and inequalities is None else SQP
     solver = _configure(solver, default, errors=errors, fixed=fixed, constraints=constraints)
     _check_covariance(covariance, solver)
-    x0 = as_parameters(x0)
-    layout = Layout.of(x0, flat=True)
-    errordef = jnp.asarray(snapshot(errordef), layout.dtype)
-    method, general = pose(method_of(solver), equalities, inequalities, x0, args, chosen=True)
-    _, region = method.prepare(layout, x0, make_box(layout, bounds))
-    cost, (fun, args) = fun, with_data_apart(fun, args)
-    objective, x0, layout = trace_for_each_device(
-        lambda _, layout: trace_objective(fun, layout, args, has_aux),
-        x0,
-        (solver, bounds, general),
-        flat=True,
+    cost = fun
+    fun, args, equalities, inequalities = with_data_apart(cost, args, equalities, inequalities)
+    posed = pose(
+        fun,
+        as_parameters(x0),
+        args,
+        solver,
+        bounds=bounds,
+        has_aux=has_aux,
+        equalities=equalities,
+        inequalities=inequalities,
+        stop=stop,
     )
+    task, conditions = posed.problem()
+    objective, general, x0 = posed.function, posed.general, posed.x0
+    layout, region = posed.layout.flattened, _flat_region(task.region, posed.layout)
+    errordef = jnp.asarray(snapshot(errordef), layout.dtype)
 
-    surface = Surface.of(general, layout)
-    problem = Objective(region, layout, with_gradient(objective, layout), surface=surface)
+    # The errors have their safeguards, even if the solver has none.
+    gradient = posed.gradient if posed.method.safeguards else with_gradient(objective, layout)
+    problem = Objective(region, layout, gradient, surface=Surface.of(general, layout))
     judge: Callable[[Result], Assessment]
     if covariance == "metric":
         judge = functools.partial(_judge_by_metric, problem, errordef)
@@ -127,18 +134,7 @@ def fit(
     else:
         judge = functools.partial(_judge_by_lagrangian, objective, general, problem, errordef)
 
-    result = minimize(
-        objective if has_aux else lambda x: objective(x)[0],
-        x0,
-        solver=solver,
-        bounds=bounds,
-        has_aux=has_aux,
-        monitor=monitor,
-        history=history,
-        stop=stop,
-        time_limit=time_limit,
-        **as_functions(general, layout),
-    )
+    result = finish(solve(task, monitor, history, time_limit), conditions, has_aux)
     with amending_result(lambda _: result, otherwise=result):
         answer = result.replace(aux=None, history=None)
         found = _with_runaways(judge(answer), without_derivatives(result.state))
@@ -153,6 +149,17 @@ def fit(
         )
         whole = assemble(result, found, problem, errordef, None, form)
         return checked_fit(with_cost(whole, cost), fun, args, has_aux, objective)
+
+
+def _flat_region(region: Region, layout: Layout) -> Region:
+    """The region of a solver whose vectors may be in blocks."""
+
+    def flat(vector: Any) -> Any:
+        is_flat = vector is None or getattr(vector, "ndim", 2) < 2  # A bound may be a scalar.
+        return vector if is_flat else layout.to_flat(vector)
+
+    box = region.box and Box(flat(region.box.lower), flat(region.box.upper))
+    return region.replace(box=box, fixed=flat(region.fixed))
 
 
 def _judge_by_metric(problem: Objective, errordef: jax.Array, answer: Result) -> Assessment:

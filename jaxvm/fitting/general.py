@@ -4,14 +4,13 @@ Errors are those of the same fit with the active constraints used to eliminate p
 order, that is the Lagrangian on the constraints' tangent plane.
 """
 
-import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
 from jaxvm.drivers import loop
-from jaxvm.drivers.constrained import Constrained, Evaluator
+from jaxvm.drivers.posing import Constrained, Evaluator
 from jaxvm.machine.evaluation import Evaluation
 from jaxvm.machine.state import State
 from jaxvm.methods.constrained.optimality import Sizes
@@ -22,7 +21,7 @@ from jaxvm.methods.dense.first_metric import FirstMetric
 from jaxvm.methods.solver import DEFAULT_MAX_EVALS
 from jaxvm.objective.constraints import General, flat_example
 from jaxvm.objective.jacobian import with_slopes
-from jaxvm.space.feasible.general import KINDS, PerConstraint, Rows
+from jaxvm.space.feasible.general import PerConstraint, Rows
 from jaxvm.space.feasible.plane import orthonormalize, unit_rows
 from jaxvm.space.feasible.projector import evening_scale
 from jaxvm.space.feasible.region import Region
@@ -113,15 +112,3 @@ def lagrangian(objective: Program, general: General, layout: Layout, weights: ja
         return objective(x)[0].astype(borne.dtype) - borne, None
 
     return trace(value, layout.example())
-
-
-def as_functions(general: General | None, layout: Layout) -> dict[str, Any]:
-    """Traced constraints, as the arguments of `minimize`."""
-    if general is None:
-        return {}
-
-    def values(kind: str, x: PyTree) -> PyTree:
-        return getattr(general.rows.unpack(general(layout.pack(x))), kind)
-
-    given = vars(general.rows.structure.unflatten(general.rows.shapes))
-    return {kind: functools.partial(values, kind) for kind in KINDS if given[kind] is not None}

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxvm.drivers import loop
-from jaxvm.drivers.constrained import Constrained
+from jaxvm.drivers.posing import Constrained
 from jaxvm.fitting.curves.squares import Squares
 from jaxvm.fitting.general import Surface
 from jaxvm.machine.evaluation import Evaluation

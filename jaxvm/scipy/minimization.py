@@ -1,23 +1,29 @@
-"""SciPy's `minimize`, as a loop of ask and tell."""
+"""SciPy's `minimize`, with the objective called from Python."""
 
 import inspect
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from scipy.optimize import OptimizeResult
 from scipy.sparse.linalg import LinearOperator
 
-from jaxvm.machine.result import Result
+from jaxvm.drivers.loop import Problem
+from jaxvm.drivers.stepping import Steps, drive
+from jaxvm.machine import step
+from jaxvm.machine.evaluation import Evaluation
+from jaxvm.machine.state import State
 from jaxvm.machine.status import Status
-from jaxvm.methods.solver import Solver
+from jaxvm.methods.constrained.point import LinearizedPoint
+from jaxvm.methods.solver import Solver, method_of
 from jaxvm.scipy.constraints import Constraint, as_list, evaluate, read_bounds, read_constraint
 from jaxvm.scipy.differences import Array, Differences
 from jaxvm.scipy.functions import DIFFERENCED, Function, check_untraced
 from jaxvm.scipy.options import Settings, choose_method
-from jaxvm.scipy.stepper import Glance, Stepper
 from jaxvm.space.cautions import warn
+from jaxvm.space.feasible.region import Region
+from jaxvm.staging.packing import Packed
 
 # One short step is often an accident of the line search, so `ftol` must hold so often in a row.
 SLIGHT_ITERATIONS = 2
@@ -83,8 +89,8 @@ def minimize(
             for index, each in enumerate(constraints)
         ]
         box = (lower, upper) if np.isfinite([lower, upper]).any() else None
-        run = _Run(solver, settings, objective, general, _as_listener(callback))
-        result = run.report(*run.solve(x0, box))
+        run = _Run(solver, settings, objective, general, _as_listener(callback), x0, box)
+        result = run.report(drive(run))
     if settings.options["disp"] and settings.options.get("iprint", 1) > 0:
         print(result.message)
         for name in "fun", "nit", "nfev", "njev":
@@ -114,7 +120,30 @@ def _as_listener(callback: Any) -> Callable[[OptimizeResult], Any]:
     return lambda found: callback(found.x)
 
 
-class _Run:
+class _Glance(NamedTuple):
+    """Where a solve stands."""
+
+    nit: int
+    fun: float
+    violation: float
+    x: Array
+    trial: Array
+
+    @classmethod
+    def read(cls, numbers: Array) -> "_Glance":
+        nit, fun, violation = numbers[:3].tolist()
+        return cls(int(nit), fun, violation, *numbers[3:].reshape(2, -1))
+
+
+def _glance(state: State) -> tuple[Any, ...]:
+    point = step.iterate(state)
+    violation = state.method.result_fields(point).get("violation", 0)
+    return state.nit, point.f, violation, *map(state.layout.unpack, (point.x, state.trial))
+
+
+class _Run(Steps):
+    """A solve, with SciPy's own tests and callback after each evaluation."""
+
     def __init__(
         self,
         solver: Solver,
@@ -122,42 +151,51 @@ class _Run:
         objective: Function,
         constraints: list[Constraint],
         listener: Callable[[OptimizeResult], Any],
+        x0: Array,
+        box: tuple[Array, Array] | None,
     ) -> None:
-        self.solver, self.settings, self.listener = solver, settings, listener
+        self.settings, self.listener, self.path = settings, listener, [x0]
         self.objective, self.constraints = objective, constraints
-        self.path: list[Array] = []
-
-    def solve(self, x0: Array, box: tuple[Array, Array] | None) -> tuple[Result, Status]:
-        """The solver's result, and the status if it was this loop that ended it."""
+        self.patient = objective.source != DIFFERENCED or bool(constraints)
+        self.slight, self.lowest, self.idle = 0, np.inf, 0
         examples = {kind: pair[0] for kind, pair in self._general(x0).items()}
-        stepper = Stepper(self.solver, self.solver.init(x0, bounds=box, **examples))
-        verdict, slight, lowest, idle = Status.RUNNING, 0, np.inf, 0
-        patient = self.objective.source != DIFFERENCED or bool(self.constraints)
-        self.path.append(x0)
-        while stepper.now.status == verdict == Status.RUNNING:
-            before = stepper.now
-            pairs = self.objective(before.trial), *self._general(before.trial).values()
-            values, jacobian = map(np.concatenate, zip(*pairs, strict=True))
-            stepper.tell(values, jacobian)
-            lowest, idle = (values[0], 0) if values[0] < lowest else (lowest, idle + 1)
-            if idle >= PATIENCE and not patient:
-                verdict = Status.NO_PROGRESS
-            if self.objective.calls >= self.settings.options.get("maxfun", np.inf):
-                verdict = Status.MAX_EVALS
-            if stepper.now.nit > before.nit:
-                slight = slight + 1 if self.settings.is_slight(before, stepper.now) else 0
-                verdict = Status.CONVERGED if slight >= SLIGHT_ITERATIONS else verdict
-                verdict = verdict if self._announce(stepper.now) else Status.STOPPED
-        if verdict in (Status.CONVERGED, Status.STOPPED):  # The answer is then the iterate.
-            stopped = stepper.state.replace(status=np.int32(Status.STOPPED))
-            return self.solver.result(stopped), verdict
-        ended = stepper.now.status != Status.RUNNING
-        return self.solver.result(stepper.state), Status.RUNNING if ended else verdict
+        state = solver.init(x0, bounds=box, **examples)
+        method = method_of(solver).for_state(state)
+        super().__init__(Problem(method, Region(), None, x0, state, glance=_glance))
+        self.now = _Glance.read(self.glance)
+
+    def compile_objective(self, like: Packed) -> Evaluation:
+        x = self.path[0]
+        kind = LinearizedPoint if self.settings.method == "SLSQP" else Evaluation
+        return kind(None, *self._leaves(np.float64(0), x, x))
+
+    def evaluate(self, state: list[jax.Array]) -> list[Any]:
+        (value,), (gradient,) = self.objective(self.now.trial)
+        self.lowest, self.idle = (value, 0) if value < self.lowest else (self.lowest, self.idle + 1)
+        return self._leaves(value, gradient, self.now.trial)
+
+    def _leaves(self, value: Any, gradient: Array, x: Array) -> list[Any]:
+        """Any constraints follow: the values of both kinds, and then their Jacobian."""
+        return [value, gradient, *map(np.concatenate, zip(*self._general(x).values(), strict=True))]
+
+    def verdict(self) -> Status:
+        before, self.now = self.now, _Glance.read(self.glance)
+        if self.now.nit > before.nit:
+            self.slight = self.slight + 1 if self.settings.is_slight(before, self.now) else 0
+            if not self._announce(self.now):
+                return Status.STOPPED
+            if self.slight >= SLIGHT_ITERATIONS:
+                return Status.CONVERGED
+        if self.done:
+            return Status.RUNNING
+        if self.objective.calls >= self.settings.options.get("maxfun", np.inf):
+            return Status.MAX_EVALS
+        return Status.NO_PROGRESS if self.idle >= PATIENCE and not self.patient else Status.RUNNING
 
     def _general(self, x: Array) -> dict[str, Any]:
         return evaluate(self.constraints, x) if self.settings.method == "SLSQP" else {}
 
-    def _announce(self, now: Glance) -> bool:
+    def _announce(self, now: _Glance) -> bool:
         """Tell of an iteration, and say whether to go on."""
         options = self.settings.options
         if options.get("return_all"):
@@ -170,7 +208,9 @@ class _Run:
             return False
         return True
 
-    def report(self, result: Result, verdict: Status) -> OptimizeResult:
+    def report(self, verdict: Status) -> OptimizeResult:
+        # The answer of a solve that is stopped is its iterate, which is what `ftol` has judged.
+        result = self.end(Status.STOPPED if verdict == Status.CONVERGED else verdict)
         own = verdict == Status.RUNNING
         status = Status(int(result.status)) if own else verdict
         success = bool(result.success) if own else verdict == Status.CONVERGED

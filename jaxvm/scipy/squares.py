@@ -7,12 +7,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxvm.drivers.loop import Problem
+from jaxvm.drivers.stepping import Steps, drive
 from jaxvm.fitting.curves.data import Data
 from jaxvm.fitting.curves.losses import Loss
 from jaxvm.fitting.curves.search import Outline, Search
 from jaxvm.fitting.curves.squares import Squares
 from jaxvm.machine import step
 from jaxvm.machine.evaluation import Evaluation
+from jaxvm.machine.result import Result
 from jaxvm.machine.state import State
 from jaxvm.machine.status import Status, first_status, has
 from jaxvm.methods.least_squares.gauss_newton import Descent
@@ -20,12 +23,12 @@ from jaxvm.methods.least_squares.linearization import Linearization
 from jaxvm.methods.least_squares.trust_region import Step
 from jaxvm.scipy.differences import Array
 from jaxvm.scipy.functions import Function
-from jaxvm.scipy.stepper import advanced
 from jaxvm.space.feasible.box import Box
 from jaxvm.space.feasible.region import Region
-from jaxvm.space.layout import Layout
+from jaxvm.staging.executables import Executable
 from jaxvm.staging.packing import Packed
 from jaxvm.staging.program import Program, trace
+from jaxvm.staging.records import Record
 
 
 @dataclasses.dataclass(frozen=True)
@@ -72,16 +75,27 @@ def search(
         "least_gain": limits.ftol,
         "least_step": limits.xtol,
     }
-    method = jax.device_put(_TolerantSearch(outline=_outline(data, p0, loss), **tests))
-    packed, glance = _begin(method, Region(box), p0)
-    while True:
-        status, tries, *_ = vector = np.asarray(glance)
-        if status != Status.RUNNING:
-            point, running_away = jax.device_get(_answer(packed))
-            return point, Status.NO_FINITE_MINIMUM if running_away else Status(int(status))
-        x = vector[2:]
-        found = _linearize(data, loss, packed, *(_venture(model, x) if tries else model(x)))
-        packed, glance = _advance(method, packed, found)
+    method = _TolerantSearch(outline=_outline(data, p0, loss), **tests)
+    problem = Problem(method, Region(box), None, p0, conclusion=_Answer(), glance=_glance)
+    steps = _ModelSteps(problem, model, data, loss)
+    point, status, running_away = jax.device_get(steps.end(drive(steps)).aux)
+    return point, Status.NO_FINITE_MINIMUM if running_away else Status(int(status))
+
+
+class _ModelSteps(Steps):
+    def __init__(self, problem: Problem, model: Function, data: Data, loss: Loss | None) -> None:
+        self.model, self.given, self.p0 = model, (data, loss), problem.x0
+        self.leaves = jax.tree.leaves(self.given)
+        super().__init__(problem)
+
+    def compile_objective(self, like: Packed) -> Evaluation:
+        self.linearize = Executable(_linearize, *self.given, like, *self.model(self.p0))
+        return self.linearize.output
+
+    def evaluate(self, state: list[jax.Array]) -> list[Any]:
+        tries, x = self.glance[0], self.glance[1:]
+        found = _venture(self.model, x) if tries else self.model(x)
+        return self.linearize.flat([*self.leaves, *state, *found])
 
 
 @jax.jit
@@ -101,34 +115,23 @@ def _venture(model: Function, x: Array) -> tuple[Array, Array]:
         return np.full(model.first.size, np.nan), np.full((model.first.size, x.size), np.nan)
 
 
-def _shown(state: State) -> tuple[Packed, jax.Array]:
-    numbers = jnp.stack([state.status, state.method.tally.tries]).astype(float)
-    return Packed.of(state), jnp.append(numbers, state.trial)
+def _glance(state: State) -> tuple[jax.Array, jax.Array]:
+    return state.method.tally.tries, state.trial
 
 
 _outline = jax.jit(Outline.of)
 
 
-@jax.jit
-def _answer(packed: Packed) -> tuple[Evaluation, jax.Array]:
-    state = packed.unpacked()
-    return step.answer(state), jnp.any(state.method.tally.best.runaways)
+class _Answer(Record):
+    def __call__(self, result: Result) -> Result:
+        state: Any = result.state
+        found = step.answer(state), state.status, jnp.any(state.method.tally.best.runaways)
+        return Result(**dict.fromkeys(vars(result)) | {"aux": found})
 
 
-@jax.jit
-def _begin(method: Search, region: Region, p0: jax.Array) -> tuple[Packed, jax.Array]:
-    return _shown(step.start(method, Layout.of(p0, flat=True), p0, region))
-
-
-@jax.jit
 def _linearize(
     data: Data, loss: Loss | None, packed: Packed, values: jax.Array, jacobian: jax.Array
 ) -> Linearization:
-    state = packed.unpacked()
+    state = packed.unpacked().state
     told: Program = trace(lambda *_: (values, jacobian.T), state.trial, data.x)
-    return Squares(told, data, loss).evaluate(state)
-
-
-@jax.jit
-def _advance(method: Search, packed: Packed, found: Linearization) -> tuple[Packed, jax.Array]:
-    return _shown(advanced(method, packed.unpacked(), found))
+    return Squares(told, data, loss).evaluate(state).replace(x=None)

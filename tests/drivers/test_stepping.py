@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import jaxvm
-from jaxvm.drivers import halting, stepping
+from jaxvm.drivers import stepping
 from tests.problems import rosenbrock, rosenbrock_start
 
 START = rosenbrock_start(2)
@@ -55,7 +55,7 @@ def test_the_answer_does_not_depend_on_the_clock(monkeypatch):
 
     starts = START + np.linspace(0, 0.3, 3)[:, None]
     usual = solve()
-    monkeypatch.setattr(halting.Pace, "note", lambda *_: None)  # One evaluation at a time.
+    monkeypatch.setattr(stepping.Pace, "note", lambda *_: None)  # One evaluation at a time.
     jax.tree.map(np.testing.assert_array_equal, solve(), usual)
 
 

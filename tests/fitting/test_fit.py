@@ -237,3 +237,17 @@ def test_bad_arguments(options, error, message):
 def test_bad_questions(call, error, message):
     with pytest.raises(error, match=message):
         call(ours(False))
+
+
+@pytest.mark.exhaustive
+def test_a_solver_that_keeps_large_leaves_apart_gives_the_errors_its_bounds():
+    x0 = {"grid": np.zeros((32, 32)), "free": np.zeros(1)}
+    fit = jaxvm.fit(
+        lambda p: jnp.sum((p["grid"] - 1) ** 2) + jnp.sum((p["free"] - 1) ** 2) / 4,
+        x0,
+        errordef=1,
+        solver=jaxvm.LBFGS(),
+        bounds=(-1, {"free": 5}),
+        fixed={"grid": True},
+    )
+    assert fit.valid and not fit.errors["grid"].any() and fit.errors["free"] == pytest.approx(2)

@@ -1,23 +1,32 @@
-"""Running the starts from Python, in chunks: on every core, in bounded memory, with a bar."""
+"""Running the starts from Python, in chunks: on every core, in bounded memory, with a bar.
+
+A chunk runs in slices of time, so that Python can end it at any moment. Its starts come in groups,
+whose lanes run together, and the groups run one after another. So all that a slice leaves
+unfinished is one group: with sequential lanes, a single state.
+"""
 
 import functools
 import sys
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
 
 from jaxvm.diagnostics.monitor import BAR_WIDTH
-from jaxvm.drivers.halting import Supervisor
-from jaxvm.drivers.loop import first_state
+from jaxvm.drivers import loop
+from jaxvm.drivers.loop import Run
 from jaxvm.drivers.multistart.job import Job, count_starts, padded, solve_starts
-from jaxvm.drivers.multistart.slices import Slices
+from jaxvm.drivers.stepping import Pace, Stepper, Supervisor, drive
 from jaxvm.machine.result import Result
-from jaxvm.machine.status import Status
-from jaxvm.staging.executables import can_run_now
+from jaxvm.machine.status import Status, has
+from jaxvm.staging.control import branch, repeat
+from jaxvm.staging.executables import Executable, can_run_now
+from jaxvm.staging.kernels.call import call_as_kernel
 from jaxvm.staging.lanes import Batch, run_together
+from jaxvm.staging.packing import Packed
 from jaxvm.staging.program import equations, has_callbacks
-from jaxvm.staging.records import PyTree
+from jaxvm.staging.records import PyTree, Record
 from jaxvm.staging.threads import TURNS, count_cores, shared_out
 
 # The most lanes in one device's chunk: a CPU gains nothing by more, an accelerator does.
@@ -54,7 +63,7 @@ def solve_in_chunks(
     # JAX's settings belong to a thread, so the workers must not compile.
     example = chunk_at(0)[0]
     sliced = job.mesh is None and can_run_now(job)
-    solver = Slices(job, example, together) if sliced else _Wholes(job, example, time_limit)
+    solver = _Sliced(job, example, together) if sliced else _Wholes(job, example, time_limit)
     answers = jax.tree.map(lambda v: np.empty((total, *v.shape[1:]), v.dtype), solver.answers)
 
     def work(supervisor: Supervisor, first: int) -> slice:
@@ -75,8 +84,122 @@ def solve_in_chunks(
     return supervisor.release(jax.device_put(answers))
 
 
+class _Sliced:
+    """It solves chunks like the example, and may serve several threads."""
+
+    def __init__(self, job: Job, example: PyTree, together: bool) -> None:
+        self.job, self.together, self.pace = job, together, Pace()
+        self.blank = _blank.eval_shape(job, example, together)
+        orders = np.zeros(5, np.int32)
+        self.slice = Executable(_SLICE[together], job, example, orders, donated=self.blank)
+        self.answers = self.blank[1]
+        self.slice.wait()
+
+    def solve(self, starts: PyTree, count: int, supervisor: Supervisor) -> Result:
+        """Those past the first `count` are padding."""
+        chunk, verdict = _Chunk(self, starts, count), supervisor.verdict
+        return chunk.end(drive(chunk, supervisor) if verdict == Status.RUNNING else verdict)
+
+
+class _Chunk(Stepper):
+    def __init__(self, sliced: _Sliced, starts: PyTree, count: int) -> None:
+        self._sliced, self._starts, self._count, self.pace = sliced, starts, count, sliced.pace
+        self._carried = jax.tree.map(lambda like: np.zeros(like.shape, like.dtype), sliced.blank)
+        self._group, self._fresh, self.goes_on = 0, True, True
+
+    def take(self, count: int, verdict: Status = Status.RUNNING) -> int:
+        """Any other verdict ends all the runs that are left."""
+        sliced = self._sliced
+        orders = np.array([self._group, self._fresh, count, self._count, verdict], np.int32)
+        self._carried, report = sliced.slice(sliced.job, self._starts, orders, self._carried)
+        self._group, self._fresh, left = np.asarray(report).tolist()
+        self.goes_on = self._group < (1 if sliced.together else self._count)
+        return count - left
+
+    def end(self, verdict: Status) -> Result:
+        if self.goes_on:
+            self.take(0, verdict)
+        return self._carried[1]
+
+
+class _Place(Record):
+    group: jax.Array
+    fresh: jax.Array  # whether that group is yet to begin
+    left: jax.Array  # of the slice's evaluations
+    run: Run
+    answers: Result
+
+
+def _slice(
+    together: bool, job: Job, starts: PyTree, orders: jax.Array, carried: tuple[Packed, Result]
+) -> tuple[tuple[Packed, Result], jax.Array]:
+    group, fresh, allowed, count, verdict = orders
+    size = count_starts(starts)
+
+    def work(place: _Place) -> _Place:
+        go_on = functools.partial(
+            call_as_kernel, _go_on, job, place.fresh, place.left, verdict, batching="vectorized"
+        )
+        if together:
+            wanted = jnp.arange(size, dtype=jnp.int32) < count
+            run, answers, used = jax.vmap(go_on)(starts, wanted, place.run)
+        else:
+            x0 = jax.tree.map(lambda leaf: leaf[place.group], starts)
+            run, answer, used = go_on(x0, np.True_, place.run)
+            write = functools.partial(
+                jax.lax.dynamic_update_index_in_dim, index=place.group, axis=0
+            )
+            answers = jax.tree.map(write, place.answers, answer)
+        done = jnp.all(run.state.done)
+        return _Place(
+            place.group + done.astype(jnp.int32), done, place.left - used.max(), run, answers
+        )
+
+    def goes_on(place: _Place) -> jax.Array:
+        may = (place.left > 0) | ~has(verdict, Status.RUNNING)
+        return may & (place.group < (1 if together else count))
+
+    last = repeat(
+        goes_on, work, _Place(group, fresh > 0, allowed, carried[0].unpacked(), carried[1])
+    )
+    report = jnp.stack([last.group, last.fresh.astype(jnp.int32), last.left])
+    return (Packed.of(last.run), last.answers), report
+
+
+_SLICE = {together: functools.partial(_slice, together) for together in (False, True)}
+
+
+@jax.jit
+def _go_on(
+    job: Job,
+    fresh: jax.Array,
+    count: jax.Array,
+    verdict: jax.Array,
+    x0: PyTree,
+    wanted: jax.Array,
+    run: Run,
+) -> tuple[Run, Result, jax.Array]:
+    """One lane, for up to `count` evaluations. Also gives its result, and how many it used."""
+    problem = job.problem(x0, wanted)
+    first = branch(fresh, lambda _: loop.begin(problem), run)
+    run = loop.halted(loop.iterate(problem, first, count), verdict)
+    return run, job.finished(loop.end(problem, run)), run.state.nfev - first.state.nfev
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _blank(job: Job, starts: PyTree, together: bool) -> tuple[Packed, Result]:
+    """Only its shapes are used."""
+
+    def lane(x0: PyTree) -> tuple[Run, Result]:
+        run = loop.begin(problem := job.problem(x0))
+        return run, job.finished(loop.end(problem, run))
+
+    runs, answers = jax.vmap(lane)(starts)
+    return Packed.of(runs if together else jax.tree.map(lambda leaf: leaf[0], runs)), answers
+
+
 class _Wholes:
-    """As `Slices`, for several devices. A chunk that has begun runs to its end."""
+    """As `_Sliced`, for several devices. A chunk that has begun runs to its end."""
 
     def __init__(self, job: Job, example: PyTree, time_limit: float | None) -> None:
         if time_limit is not None:
@@ -130,7 +253,7 @@ def _bytes_per_lane(job: Job, starts: PyTree) -> int:
     return 8 * (2 * sum(leaf.size for leaf in jax.tree.leaves(state)) + 4 * largest)
 
 
-_first_state = jax.jit(lambda job, x0: first_state(job.problem(x0)))
+_first_state = jax.jit(lambda job, x0: loop.first_state(job.problem(x0)))
 
 
 class _Bar:

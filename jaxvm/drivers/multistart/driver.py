@@ -10,27 +10,20 @@ from jax.sharding import AbstractMesh, Mesh, NamedSharding
 from jaxvm.derivatives.options import DEFAULT_DERIVATIVE, Implicit, check_derivative
 from jaxvm.derivatives.rule import Conditions, with_derivatives
 from jaxvm.diagnostics.digits import warn_of_lost_digits
-from jaxvm.drivers.constrained import evaluator_for, pose
-from jaxvm.drivers.halting import Stop, check_time_limit, trace_stop
-from jaxvm.drivers.minimize import DEFAULT_SOLVER
+from jaxvm.drivers.loop import Stop
 from jaxvm.drivers.multistart.chunks import solve_in_chunks
 from jaxvm.drivers.multistart.job import Job, count_starts, padded, solve_starts, tracing_for
 from jaxvm.drivers.multistart.result import MultistartResult
-from jaxvm.machine.method import Method
+from jaxvm.drivers.posing import DEFAULT_SOLVER, Posed, check_time_limit, pose
 from jaxvm.machine.result import Result
-from jaxvm.methods.solver import Solver, checked_method
-from jaxvm.objective.constraints import trace_constraints
-from jaxvm.objective.tracing import trace_objective, with_gradient
+from jaxvm.methods.solver import Solver
 from jaxvm.space.any_start import takes_any_start
 from jaxvm.space.checks import as_size, as_switch
-from jaxvm.space.feasible.box import Bounds, make_box
-from jaxvm.space.feasible.region import Region
+from jaxvm.space.feasible.box import Bounds
 from jaxvm.space.keywords import explains_keywords
-from jaxvm.space.layout import Layout
 from jaxvm.space.parameters import as_parameters
 from jaxvm.staging.interrupts import amending_result
 from jaxvm.staging.lanes import Batching, check_batching
-from jaxvm.staging.program import Program, trace
 from jaxvm.staging.records import PyTree, is_traced, without_derivatives
 from jaxvm.staging.sharding import replicated
 
@@ -88,45 +81,38 @@ def multistart(
     keep_state, progress = as_switch("keep_state", keep_state), as_switch("progress", progress)
     starts = _as_starts(starts)
     mesh = _mesh_of(starts) if mesh is None else mesh
-    method = checked_method(solver)
     _check_options(mesh, workers)
 
     one = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), starts)
     args = args if mesh is None else replicated(args)
-    method, general = pose(
-        method, equalities, inequalities, one, args, solver is not DEFAULT_SOLVER
-    )
-    layout = Layout.of(one, flat=method.flat)
-    box = make_box(layout, bounds)
 
-    def prepare(x0: PyTree) -> tuple[Method, Region]:
-        prepared, region = method.prepare(layout, x0, box)
-        return prepared, region.replace(box=None)
-
-    def trace_job(apart: bool) -> tuple[Job, Program]:
+    def trace_job(apart: bool) -> tuple[Job, Posed]:
         with tracing_for(mesh, apart):
-            prepared = trace(prepare, layout.example())
-            objective = trace_objective(fun, layout, args, has_aux)
-            gradient = with_gradient(objective, layout, recover=method.safeguards)
-            programs = prepared, gradient, objective if has_aux else None
-            own = general
-            if general is not None and mesh is not None:
-                own = trace_constraints(equalities, inequalities, layout, args)
-            extras = evaluator_for(method, own, layout), trace_stop(stop, layout)
-        return Job(*programs, box, keep_state, batching, mesh, apart, *extras), objective
+            posed = pose(
+                fun,
+                one,
+                args,
+                solver,
+                bounds=bounds,
+                has_aux=has_aux,
+                equalities=equalities,
+                inequalities=inequalities,
+                stop=stop,
+            )
+            return Job.of(posed, has_aux, keep_state, batching, mesh, apart), posed
 
     try:
-        job, objective = trace_job(apart=mesh is not None)
+        job, posed = trace_job(apart=mesh is not None)
     except NotImplementedError:
         if mesh is None:
             raise
         # Code for `shard_map` cannot close over arrays on explicit axes.
-        job, objective = trace_job(apart=False)
+        job, posed = trace_job(apart=False)
     still = without_derivatives((job, starts))
     if not is_traced(still):
         with amending_result(lambda runs: MultistartResult(**vars(runs))):
             runs = solve_in_chunks(still[0], still[1], workers, progress, time_limit)
-        warn_of_lost_digits(fun, args, has_aux, objective, starts, runs)
+        warn_of_lost_digits(fun, args, has_aux, posed.function, starts, runs)
     elif progress or workers not in (None, 1):
         raise ValueError(
             f"{'progress' if progress else 'workers'} needs Python to run the starts, but "
@@ -136,12 +122,13 @@ def multistart(
         runs = _solve_at_once(*still)
 
     def differentiable(run: Result, x0: PyTree) -> Result:
-        conditions = Conditions(objective, x0, layout, job.problem(x0).region, general=general)
+        region = job.problem(x0).region
+        conditions = Conditions(posed.function, x0, posed.layout, region, general=posed.general)
         return with_derivatives(run, conditions, derivative)
 
     if is_traced((job, starts)):
         if job.apart:  # Such a trace holds only inside `shard_map`.
-            job, objective = trace_job(apart=False)
+            job, posed = trace_job(apart=False)
         runs = jax.vmap(differentiable)(runs, replicated(starts))
     return MultistartResult(**vars(runs))
 

@@ -8,14 +8,16 @@ import jax
 import jax.numpy as jnp
 from jax.sharding import AxisType, Mesh, PartitionSpec
 
-from jaxvm.drivers.constrained import Evaluator, constrained
 from jaxvm.drivers.loop import Problem, ValueAndGradient, solve
+from jaxvm.drivers.posing import Evaluator, Posed, constrained
+from jaxvm.machine.method import Method
 from jaxvm.machine.result import Result
 from jaxvm.space.feasible.box import Box
+from jaxvm.space.feasible.region import Region
 from jaxvm.staging.control import or_zeros
 from jaxvm.staging.kernels.call import call_as_kernel
 from jaxvm.staging.lanes import Batching
-from jaxvm.staging.program import Program
+from jaxvm.staging.program import Program, trace
 from jaxvm.staging.records import PyTree, Record, static
 from jaxvm.staging.sharding import replicated
 
@@ -34,6 +36,25 @@ class Job(Record):
     apart: bool = static()  # whether each device runs by itself, or all in step
     evaluator: Evaluator | None = None  # of general constraints
     stop: Program | None = None
+
+    @classmethod
+    def of(
+        cls,
+        posed: Posed,
+        has_aux: bool,
+        keep_state: bool,
+        batching: Batching,
+        mesh: Mesh | None,
+        apart: bool,
+    ) -> "Job":
+        def prepare(x0: PyTree) -> tuple[Method, Region]:
+            method, region = posed.method.prepare(posed.layout, x0, posed.box)
+            return method, region.replace(box=None)
+
+        prepared = trace(prepare, posed.layout.example())
+        programs = prepared, posed.gradient, posed.function if has_aux else None
+        options = keep_state, batching, mesh, apart
+        return cls(*programs, posed.box, *options, posed.evaluator, posed.stop)
 
     def problem(self, x0: PyTree, wanted: Any = None) -> Problem:
         """One that is not `wanted` is padding, and stops at once."""

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxvm.drivers import loop
-from jaxvm.drivers.side_by_side import run_each
+from jaxvm.drivers.stepping import run_each
 from jaxvm.fitting.errors.covariance import correlations, standard_deviations
 from jaxvm.fitting.problems import Problem
 from jaxvm.machine.result import Result

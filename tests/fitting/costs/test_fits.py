@@ -189,3 +189,10 @@ def test_a_model_as_the_start():
     fit = jaxvm.fit(cost, Line(jnp.array(1.0), "ab"))
     assert fit.valid and fit.dof == 1 and fit.x.label == "ab"
     np.testing.assert_allclose([fit.x.slope, fit.errors.slope], [0.99, 0.05])
+
+
+@pytest.mark.exhaustive
+def test_the_constraints_of_a_cost_take_the_parameters_alone():
+    x = np.array([0.2, 1.1, 1.9, 2.4, 4.0])
+    fit = jaxvm.fit(costs.unbinned(gaussian, x), UNIT, equalities=lambda p: p["mean"] - 1)
+    assert fit.valid and fit.x["width"] == pytest.approx(np.mean((x - 1) ** 2) ** 0.5)

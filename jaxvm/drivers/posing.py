@@ -1,0 +1,262 @@
+"""From an entry point's arguments to a problem for the loops: checked, traced and prepared."""
+
+import abc
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxvm.derivatives.conditions import Conditions
+from jaxvm.drivers.loop import Iterate, Objective, Problem, Stop, ValueAndGradient
+from jaxvm.machine.evaluation import Evaluation
+from jaxvm.machine.method import Method
+from jaxvm.machine.state import State
+from jaxvm.machine.status import Status, code
+from jaxvm.methods.constrained.augmented import AugmentedLagrangian
+from jaxvm.methods.constrained.method import ConstrainedMethod
+from jaxvm.methods.constrained.outer import PenalizedPoint
+from jaxvm.methods.constrained.point import LinearizedPoint
+from jaxvm.methods.constrained.sequential import SequentialQuadratic
+from jaxvm.methods.constrained.solver import SQP
+from jaxvm.methods.lbfgs.solver import LBFGS
+from jaxvm.methods.solver import Solver, checked_method, method_of
+from jaxvm.objective.constraints import (
+    Function,
+    General,
+    trace_constraints,
+    with_jacobian,
+    with_products,
+)
+from jaxvm.objective.tracing import trace_for_each_device, trace_objective, with_gradient
+from jaxvm.space import vectors
+from jaxvm.space.checks import check_number
+from jaxvm.space.feasible.box import Bounds, Box, make_box
+from jaxvm.space.feasible.region import Region
+from jaxvm.space.layout import Layout
+from jaxvm.staging.executables import is_under_trace
+from jaxvm.staging.program import Program, trace
+from jaxvm.staging.records import PyTree, Record, is_traced
+
+DEFAULT_SOLVER = LBFGS()
+# With no solver given, SQP takes up to so many variables and constraints.
+DENSE_VARIABLES, DENSE_CONSTRAINTS = 500, 5_000
+
+_UNBOUNDED = Box(-jnp.inf, jnp.inf)
+
+
+@dataclasses.dataclass(frozen=True)
+class Posed:
+    """The user's functions as programs, with the method that is to minimize them."""
+
+    method: Method  # not yet prepared, which may depend on the start
+    x0: PyTree
+    layout: Layout
+    box: Box | None
+    function: Program  # x ↦ (value, aux)
+    gradient: Program  # x ↦ (value, gradient)
+    general: General | None
+    evaluator: "Evaluator | None"
+    stop: Program | None
+
+    def problem(self, state: State | None = None) -> tuple[Problem, Conditions]:
+        """What the loop is to solve, from x0 or a state, and what its answer depends on."""
+        method, region = self.method.prepare(self.layout, self.x0, self.box)
+        conditions = Conditions(self.function, self.x0, self.layout, region, general=self.general)
+        if state is not None:
+            state = _checked_state(state, method, self.layout, region)
+            conditions = conditions.resuming(state)
+        objective = constrained(ValueAndGradient(self.gradient), self.evaluator)
+        return Problem(method, region, objective, self.x0, state, stop=self.stop), conditions
+
+
+def pose(
+    fun: Callable[..., Any],
+    x0: PyTree,
+    args: Any,
+    solver: Solver,
+    *,
+    bounds: Bounds | None,
+    has_aux: bool,
+    equalities: Function | None,
+    inequalities: Function | None,
+    stop: Stop | None,
+) -> Posed:
+    """Trace each of the user's functions once. `x0` is the parameters, or only their shapes."""
+    method, general = checked_method(solver), None
+    if equalities is not None or inequalities is not None or isinstance(method, ConstrainedMethod):
+        flat = Layout.of(x0, flat=True)
+        general = trace_constraints(equalities, inequalities, flat, args)
+        small = flat.size <= DENSE_VARIABLES and general.rows.count <= DENSE_CONSTRAINTS
+        if solver is DEFAULT_SOLVER and small:
+            method = method_of(SQP())
+        if not isinstance(method, ConstrainedMethod):
+            method = AugmentedLagrangian.around(method)
+        method = method.replace(rows=general.rows)
+    function, x0, layout = trace_for_each_device(
+        lambda _, layout: trace_objective(fun, layout, args, has_aux),
+        x0,
+        (method, bounds, general),
+        flat=method.flat,
+    )
+    return Posed(
+        method=method,
+        x0=x0,
+        layout=layout,
+        box=make_box(layout, bounds),
+        function=function,
+        gradient=with_gradient(function, layout, recover=method.safeguards),
+        general=general,
+        evaluator=_evaluator_for(method, general, layout),
+        stop=trace_stop(stop, layout),
+    )
+
+
+def trace_stop(stop: Stop | None, layout: Layout) -> Program | None:
+    if stop is None:
+        return None
+    if not callable(stop):
+        raise TypeError(f"stop must be a function of the iterate, or None, but is {stop!r}.")
+
+    def checked(iterate: Iterate) -> jax.Array:
+        verdict = stop(iterate)
+        if (
+            getattr(verdict, "dtype", type(verdict)) not in (bool, jnp.bool_)
+            or jnp.size(verdict) != 1
+        ):
+            raise TypeError(f"stop must return one boolean, but returned {verdict!r}.")
+        return jnp.reshape(verdict, ())
+
+    x, count = layout.example(), jax.ShapeDtypeStruct((), jnp.int32)
+    fields: list[Any] = [x, jax.ShapeDtypeStruct((), layout.dtype), x, count, count]
+    try:
+        return trace(checked, Iterate(*fields))
+    except jax.errors.JAXTypeError as error:
+        error.add_note("jaxvm traces stop, so write it with jax.numpy, and & and | for and and or.")
+        raise
+
+
+def check_time_limit(time_limit: float | None) -> None:
+    if time_limit is None:
+        return
+    if is_under_trace():
+        raise ValueError(
+            "time_limit needs Python to read the clock, but this call is under jit, vmap or grad. "
+            "Call it outside, where it compiles its own work, or limit max_evals."
+        )
+    check_number("time_limit", time_limit, lambda v: v >= 0, "zero or more seconds")
+
+
+class Evaluator(Record, abc.ABC):
+    """It adds to an evaluation of the objective what a method needs to know of the constraints."""
+
+    program: Program
+
+    @abc.abstractmethod
+    def extend(self, state: State, found: Evaluation) -> Evaluation: ...
+
+
+class WithJacobian(Evaluator):
+    """Its program is x ↦ (values, Jacobian)."""
+
+    def extend(self, state: State, found: Evaluation) -> LinearizedPoint:
+        return LinearizedPoint(found.x, found.f, found.g, *self.program(found.x))
+
+
+class WithProducts(Evaluator):
+    """Its program is that of `General`."""
+
+    pull: Program  # (x, w) ↦ Aᵀw
+    push: Program  # (x, v) ↦ Av
+
+    def extend(self, state: State, found: Evaluation) -> PenalizedPoint:
+        values = self.program(found.x)[1]
+        borne = self.pull(found.x, state.method.estimates(values))
+        spans = state.method.spans_from(state, lambda step: self.push(found.x, step))
+        return PenalizedPoint(found.x, found.f, found.g, values, borne, spans)
+
+
+def _evaluator_for(method: Method, general: General | None, layout: Layout) -> Evaluator | None:
+    if general is None:
+        return None
+    general = general.replace(recovers=method.safeguards)
+    if isinstance(method, SequentialQuadratic):
+        return WithJacobian(with_jacobian(general, layout))
+    return WithProducts(general.program, *with_products(general, layout))
+
+
+class Constrained(Record):
+    """An objective together with its constraints."""
+
+    objective: Objective
+    evaluator: Evaluator
+
+    def evaluate(self, state: State) -> Evaluation:
+        return self.evaluator.extend(state, self.objective.evaluate(state))
+
+
+def constrained(objective: Objective, evaluator: Evaluator | None) -> Objective:
+    return objective if evaluator is None else Constrained(objective, evaluator)
+
+
+def _checked_state(state: State, method: Method, layout: Layout, region: Region) -> State:
+    """Raise unless `state` can be resumed. `method` has been prepared.
+
+    A state carries its bounds, fixed variables and constraints, and all that it has learned
+    depends on them. So they may be left out or repeated, but not changed.
+    """
+    method.check_state(state)
+    if state.layout != layout:
+        raise ValueError(
+            f"state is for parameters like {_outline(state.layout)}, but x0 is like "
+            f"{_outline(layout)}. Pass an x0 of the same structure, shapes and dtypes."
+        )
+    if region.box is not None or region.fixed is not None:
+        same = _has_same_box(state, region)
+        state = _require(state, same, Status.BAD_BOUNDS, "bounds or the solver's fixed variables")
+    if region.constraints is not None:
+        same = _has_same_plane(method, state, region)
+        state = _require(state, same, Status.BAD_CONSTRAINTS, "The solver's constraints")
+    return state
+
+
+def _require(state: State, same: jax.Array, otherwise: Status, subject: str) -> State:
+    if is_traced(same):
+        return state.replace(status=jnp.where(same, state.status, code(otherwise)))
+    if not same:
+        raise ValueError(
+            f"{subject} differ from those that state began with. Repeat them all or leave them "
+            "all out. To change them, start afresh from result.x, without state."
+        )
+    return state
+
+
+@jax.jit
+def _has_same_plane(method: Method, state: State, region: Region) -> jax.Array:
+    """Whether the two planes share a point, and project an arbitrary vector alike."""
+    x, tolerance = state.trial, state.layout.eps**0.5
+    asked = method.set_up(state.layout, x, region)
+    arbitrary = jnp.cos(jnp.arange(x.size, dtype=x.dtype) ** 2)
+    held, wanted = (each.region.plane(x) for each in (state, state.replace(method=asked.method)))
+    on_both = vectors.max_norm(held.nearest(x) - wanted.nearest(x)) <= tolerance * vectors.max_norm(
+        x
+    )
+    return on_both & (
+        vectors.max_norm(held.tangent(arbitrary) - wanted.tangent(arbitrary)) <= tolerance
+    )
+
+
+@jax.jit
+def _has_same_box(state: State, region: Region) -> jax.Array:
+    held = state.box or _UNBOUNDED
+    if region.box is None:
+        return vectors.every(vectors.equal(region.fixed, held.lower >= held.upper))
+    asked = region.pinned(state.trial) or _UNBOUNDED
+    return vectors.every(
+        vectors.equal(asked.lower, held.lower) & vectors.equal(asked.upper, held.upper)
+    )
+
+
+def _outline(layout: Layout) -> object:
+    return layout.structure.unflatten(f"{leaf.dtype}{list(leaf.shape)}" for leaf in layout.leaves)
