@@ -136,6 +136,16 @@ def is_faint(state: State) -> jax.Array | bool:
     return small & (outlook.relative < eps**0.25)
 
 
+def is_sloping(state: State) -> jax.Array:
+    """Whether the relative gradient |g||x|/|f|, which owes nothing to H, denies a minimum.
+
+    At a minimum it is tiny, or huge if f is zero there.
+    """
+    here, small = state.current, state.layout.eps ** (1 / 3)
+    slope, f = here.g_max * here.x_max, abs(here.f)
+    return (slope > small * f) & (small * slope < f)
+
+
 def _unit(state: State) -> jax.Array:
     """The size that x has had. A distant start must not inflate it, hence the cap."""
     size = jnp.maximum(state.progress.size, state.current.x_max)

@@ -108,8 +108,9 @@ def judge(method: Method, state: State, ending: jax.Array) -> tuple[jax.Array, j
 def conclude(method: Method, state: State) -> State:
     """End or restart a bare method that has paused.
 
-    A step may be negligible only because H is too small, so the first such step is searched along.
-    A method that is stuck starts afresh from its best point, and fails if that gains nothing.
+    A step may be negligible only because H is too small, so the first such step is searched along,
+    and if the gradient is still large the method starts afresh from its best point. So does one
+    that is stuck, which fails if that gains nothing.
     """
     if not method.persistent:
         return limited(method, state)
@@ -117,10 +118,12 @@ def conclude(method: Method, state: State) -> State:
     walled = record.finite_streak < progress.NEAR_EDGE
     ended = resting & (record.settled | (state.current.g_max == 0))
     if not method.has_tolerance:
-        lost = abs(state.method.latest_outlook().gain) <= state.noise
-        ended |= stuck & ~walled & (lost | progress.is_faint(state))
-    hopeful = (record.fruitless < 1) & (record.restarts < progress.MAX_RESTARTS)
-    restarting = stuck & ~ended & hopeful & ~state.done
+        gain = abs(state.method.latest_outlook().gain)
+        ended |= resting & (gain == 0)
+        ended |= stuck & ~walled & ((gain <= state.noise) | progress.is_faint(state))
+    hopeful = (record.fruitless < 1) & (record.restarts < progress.MAX_RESTARTS) & ~state.done
+    restarting = hopeful & jnp.where(ended, progress.is_sloping(state), stuck)
+    ended &= ~restarting
     failed = stuck & ~restarting
     status = first_status(
         (state.done, state.status),

@@ -38,6 +38,7 @@ class Inquiry(Numbers):
     cornered: Flag  # it was stuck beside a value that was not finite
     passing: Flag  # it is being led through a wall
     passages: jax.Array
+    overshot: Flag  # doubling x has failed to hurry a descent, and is not tried again
 
 
 class Rung(Numbers):

@@ -197,19 +197,22 @@ def judge(state: State, ladder: Rung) -> Findings:
     growing = belied & ~(excess < 2 * _below(excess))
     twice = growing & _below(growing)
     last = rung == inquiry.count
-    level, balanced, turned, fall, twice, thrice, belied, growing, loud = greatest(
+    # The bend of a wide rung can hide an error, so no confirmation is needed of three rungs in a
+    # row, or of an error that is the same share of the slope as it was on a far narrower rung.
+    wider, worse = slope / slope[0], excess / excess[0]
+    in_step = belied & belied[0] & (wider > 1 / SMALL) & (abs(worse - wider) < SMALL * wider)
+    level, balanced, turned, fall, twice, certain, belied, growing, loud = greatest(
         level,
         (ladder.worst <= BALANCED) & (ratio <= jnp.where(rung == 0, 1, TINY)),
         (ratio <= 1) & (slope > 0) & (rung < RUNGS - 2),
         jnp.where(fall > 0, fall, 0),
         twice,
-        twice & _below(twice),
+        in_step | (twice & _below(twice)),
         last & belied,
         last & growing,
         excess > state.noise,
     )
-    # The bend of a wide rung can hide an error, so three rungs in a row need no confirmation.
-    mismatch = thrice | (twice & belied)
+    mismatch = certain | (twice & belied)
     return Findings(level, balanced, turned, fall, ~mismatch & ~growing, mismatch & loud)
 
 

@@ -5,6 +5,9 @@ are moved along the ray from zero: to twice their size, to near zero, and then b
 the place where the slope dies out. There is no finite minimum if f is no higher far out, is higher
 near zero and nowhere lower between, and has a slope that fades. On the edge of a plateau, where the
 minimum is attained, the slope ends at once.
+
+If f tends to zero no gain is ever lost in rounding, and a method would halve f until it underflows.
+So a long descent of that kind is hurried: x is doubled for as long as that lowers f.
 """
 
 from collections.abc import Callable
@@ -17,7 +20,17 @@ from jaxvm.machine.method import Arrival
 from jaxvm.machine.progress import MAX_RESTARTS, restarted
 from jaxvm.machine.state import State
 from jaxvm.machine.status import Status
-from jaxvm.safeguards.checks import END, FOLLOW, RESTART, STOPS, Inquiry, Stop, greatest, with_row
+from jaxvm.safeguards.checks import (
+    END,
+    FOLLOW,
+    RESTART,
+    RESUME,
+    STOPS,
+    Inquiry,
+    Stop,
+    greatest,
+    with_row,
+)
 from jaxvm.space import vectors
 from jaxvm.space.vectors import Vector
 from jaxvm.staging.control import after, computed_once, first_of
@@ -29,9 +42,9 @@ FAR, NEAR = 0, 1
 STRIDE = 4 / 3
 # A slope that fades falls by this factor.
 FADING = 4
-# The variables that are doubled, in turn until f does not rise: those that seem to have no effect;
-# all; and twice those that did not object. After a success only one of the first two is tried.
-LOOSE, ALL, WILLING, LAST_TRY = 0, 1, 2, 3
+# The variables that are tried are those that seem to have no effect, and then all. If f rises, the
+# two tries after each of these leave out the ones that objected. A success is spared the last two.
+LOOSE, ALL, LAST_TRY = 0, 3, 5
 
 Projection = Callable[[Vector], Vector]
 
@@ -42,6 +55,15 @@ def part(state: State, chosen: Vector, tangent: Projection) -> Vector:
     if state.box is not None:
         chosen &= ~vectors.isfinite(vectors.where(x > 0, state.box.upper, state.box.lower))
     return tangent(vectors.where(chosen, x, 0))
+
+
+def is_fading(state: State) -> jax.Array | bool:
+    """Whether f has all but vanished, while x still grows by long steps. This proves nothing."""
+    if (outlook := state.method.latest_outlook()) is None:
+        return False
+    here, record, eps = state.current, state.progress, state.layout.eps
+    growing = (here.x_max >= record.size) & (outlook.relative > eps**0.5)
+    return growing & (abs(here.f) < eps**2 * record.first_f) & ~state.checks.inquiry.overshot
 
 
 def follow(state: State, arrival: Arrival, tangent: Projection) -> State:
@@ -65,10 +87,11 @@ def follow(state: State, arrival: Arrival, tangent: Projection) -> State:
     endless, pulling = judge(state, stops, own_slope)
 
     flat = (rise <= state.noise) & ((slope <= 0) | (rise <= 0)) & (length > 0)
-    tries = _next_try(inquiry, objected=(willing > 0) & (slope > 0))
-    again = (stop == FAR) & ~flat & (tries <= LAST_TRY)
-    onward = jnp.where(stop == FAR, flat, (stop > NEAR) | ~(rise <= state.doubt))
+    hurrying = _is(inquiry, Status.RUNNING)
+    onward = jnp.where(stop == FAR, flat & ~hurrying, (stop > NEAR) | ~(rise <= state.doubt))
     onward, endless = onward & (stop < STOPS - 1), endless & (stop == STOPS - 1)
+    tries = _next_try(inquiry, objected=(stop == FAR) & ~flat & (willing > 0) & (slope > 0))
+    again = ~onward & ~endless & (tries <= LAST_TRY)
 
     # Far out, f may have lost all of its digits. It cannot fall by more than its slopes suggest.
     fall = abs(here.f) / 8 + 2 * jnp.maximum(-own_slope, -slope)
@@ -81,7 +104,10 @@ def follow(state: State, arrival: Arrival, tangent: Projection) -> State:
     following, leap = _next_share(inquiry, pulling, length)
     inquiry = computed_once(
         inquiry.replace(
-            task=first_of((again | onward, FOLLOW), (refuted, RESTART), otherwise=END),
+            task=first_of(
+                (again | onward, FOLLOW), (refuted, RESTART), (hurrying, RESUME), otherwise=END
+            ),
+            overshot=inquiry.overshot | (hurrying & ~again & ~refuted),
             count=jnp.where(again, FAR, stop + 1),
             verdict=jnp.where(endless, Status.NO_FINITE_MINIMUM.value, inquiry.verdict),
             tries=jnp.where(again, tries, inquiry.tries),
@@ -123,10 +149,11 @@ def judge(state: State, stops: Stop, own_slope: jax.Array) -> tuple[jax.Array, j
 
 
 def _next_try(inquiry: Inquiry, objected: jax.Array) -> jax.Array:
-    """After f has risen at the far stop. Beyond `LAST_TRY` there is none."""
-    tries, succeeded = inquiry.tries + 1, inquiry.verdict <= Status.ZERO_GRADIENT.value
-    spent = (succeeded & (inquiry.tries == ALL)) | (~objected & (succeeded | (tries != ALL)))
-    return jnp.where(spent, jnp.inf, jnp.where(succeeded, jnp.maximum(tries, WILLING), tries))
+    """After a try that has found nothing. Beyond `LAST_TRY` there is none."""
+    succeeded = _is(inquiry, Status.CONVERGED) | _is(inquiry, Status.ROUNDING_LIMIT)
+    loose = inquiry.tries < ALL
+    narrower = objected & (loose | ~succeeded)
+    return jnp.where(narrower, inquiry.tries + 1, jnp.where(loose, ALL, jnp.inf))
 
 
 def _next_share(

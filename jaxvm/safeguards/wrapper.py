@@ -18,7 +18,7 @@ import jax.numpy as jnp
 from jaxvm.machine import progress, step
 from jaxvm.machine.evaluation import Evaluation
 from jaxvm.machine.method import Arrival, Method
-from jaxvm.machine.state import AT_HORIZON, AT_REST, RESUMING, STARTING, STUCK, State
+from jaxvm.machine.state import AT_HORIZON, AT_REST, RESUMING, SEARCHING, STARTING, STUCK, State
 from jaxvm.machine.status import Status, code, first_status, has
 from jaxvm.safeguards import ladder, ray, walls
 from jaxvm.safeguards.checks import (
@@ -112,9 +112,11 @@ def _after_method(
     inquiry = state.checks.inquiry
     # No tolerance counts beyond a wall.
     beyond = taken & inquiry.passing & has(state.status, Status.CONVERGED)
+    fading = taken & ~inquiry.passing & ~state.done & (state.phase == SEARCHING)
+    fading &= ray.is_fading(state)
     state = state.replace(
         status=jnp.where(beyond, code(Status.RUNNING), state.status),
-        phase=jnp.where(beyond, AT_REST, state.phase),
+        phase=first_of((beyond, AT_REST), (fading, AT_HORIZON), otherwise=state.phase),
         checks=state.checks.replace(
             inquiry=inquiry.replace(task=jnp.where(taken, WATCH, inquiry.task))
         ),
@@ -164,7 +166,8 @@ def attend(method: Method, state: State, found: Evaluation) -> State:
 def _open(tangent: ladder.Projection, state: State) -> State:
     """Choose the check that suits a pause."""
     inquiry, record, here = state.checks.inquiry, state.progress, state.current
-    stuck, leaving, gone = state.phase == STUCK, inquiry.passing, state.phase == AT_HORIZON
+    stuck, leaving, distant = state.phase == STUCK, inquiry.passing, state.phase == AT_HORIZON
+    gone = distant & (record.size > record.horizon)
     cornered = walls.is_cornered(state) & ~leaving
     trapped = cornered & (inquiry.cornered | inquiry.walled)
     spent = record.bottomless | (inquiry.passages >= walls.MAX_PASSAGES)
@@ -174,7 +177,7 @@ def _open(tangent: ladder.Projection, state: State) -> State:
             (hopeless, END),
             (entering | (leaving & (state.phase == AT_REST)), MOVE),
             (leaving, RESTART),
-            (gone, FOLLOW),
+            (distant, FOLLOW),
             (stuck, LISTEN),
             otherwise=CLIMB,
         ),
@@ -183,7 +186,7 @@ def _open(tangent: ladder.Projection, state: State) -> State:
             (gone | (record.bottomless & hopeless), Status.UNBOUNDED),
             (hopeless, Status.NONFINITE_NEARBY),
         ),
-        tries=ray.LAST_TRY,
+        tries=jnp.where(gone, ray.LAST_TRY, ray.ALL),
         share=2,
         scale=progress.scale(state),
         cost=jnp.inf,

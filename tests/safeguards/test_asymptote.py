@@ -137,3 +137,26 @@ def test_no_fit_to_separable_classes_is_valid(dtype):
     assert (fits.status[:11] == Status.NO_FINITE_MINIMUM).all()
     assert fits.message[10].endswith("Running away: weights[1].")
     assert np.isinf(fits.errors["weights"][10, 1]) and np.isfinite(fits.errors["offset"][10])
+
+
+LOSSES = {
+    "softmax": lambda z, y: -jnp.mean(jnp.where(y, jax.nn.log_softmax(z), 0)),
+    "cancelling": lambda z, y: jnp.sum(jnp.logaddexp(0, z) - jnp.where(y, z, 0)),
+    "underflowing": lambda z, y: -jnp.mean(jax.nn.log_sigmoid(jnp.where(y, z, -z))),
+}
+
+
+@pytest.mark.parametrize("name", LOSSES)
+def test_a_slope_that_rounding_has_already_ended(name, dtype):
+    rng, classes = np.random.default_rng(0), 3 if name == "softmax" else 1
+    features = rng.normal(size=(30, 40, 4)) * 10 ** rng.uniform(-0.5, 1, size=(30, 1, 4))
+    scores = features @ rng.normal(size=(30, 4, classes))
+    labels = scores > 0 if classes == 1 else scores == scores.max(-1, keepdims=True)
+
+    def solve(rows, y):
+        return jaxvm.minimize(lambda w: LOSSES[name](rows @ w, y), np.zeros((4, classes), dtype))
+
+    results = jax.jit(jax.vmap(solve))(features.astype(dtype), labels)
+    assert (results.status == Status.NO_FINITE_MINIMUM).all()
+    # To halve f until it underflows would take a thousand evaluations in float64.
+    assert np.median(results.nfev) < 250

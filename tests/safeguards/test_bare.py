@@ -109,3 +109,26 @@ def test_the_setting_is_a_switch_and_is_shown():
     assert "safeguards" not in repr(jaxvm.Davidon()) and jaxvm.Davidon().safeguards
     with pytest.raises(TypeError, match="safeguards must be True or False"):
         jaxvm.LBFGS(safeguards="no")
+
+
+@pytest.mark.exhaustive(after=2)
+@pytest.mark.parametrize("kind", [jaxvm.Davidon, jaxvm.LBFGS, jaxvm.BFGS])
+def test_a_metric_that_a_steep_start_has_shrunk_is_not_believed(kind, dtype):
+    def ridges(x):
+        return jnp.cosh(x[0] + x[1] - 1) + jnp.cosh(x[0] - 2 * x[1])
+
+    def likelihood(x):
+        return (4 + (3 - x[0]) ** 2) / (2 * x[1] ** 2) + jnp.log(x[1])
+
+    for fun, x0, minimum in (ridges, [30, 1], [2 / 3, 1 / 3]), (likelihood, [0, 1e-3], [3, 2]):
+        result = drive(kind(safeguards=False), fun, np.array(x0, dtype))[0]
+        assert result.success
+        np.testing.assert_allclose(result.x, minimum, rtol=2e-3)
+
+
+def test_a_gain_that_underflows_is_not_searched_for():
+    with jax.enable_x64(False):
+        rows = np.random.default_rng(1).normal(size=(50, 3)).astype(np.float32)
+        solver = jaxvm.Davidon(safeguards=False)
+        result = drive(solver, lambda x: jnp.sum((rows @ x) ** 2), rows[0])[0]
+    assert result.success and result.nfev < 25

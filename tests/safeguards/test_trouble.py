@@ -167,3 +167,14 @@ def test_a_zero_gradient_at_the_start_has_its_own_status(solver, dtype):
     result = solve(solver, lambda x: jnp.sum(jnp.round(x) ** 2), [3.2, 1], dtype)
     assert result.success and status_of(result) == Status.ZERO_GRADIENT and result.nfev == 1
     assert "round" in result.message and "stop_gradient" in result.message
+
+
+def test_one_wrong_sign_is_found_though_the_probes_reach_their_widest(solver, dtype):
+    rng = np.random.default_rng(2)
+    rows, y = rng.normal(size=(60, 5)).astype(dtype), (rng.random(60) < 0.5).astype(dtype)
+    fun = with_gradient(
+        lambda w: jnp.sum(jnp.logaddexp(0, rows @ w) - y * (rows @ w)) + w @ w,
+        lambda g: g.at[1].multiply(-1),
+    )
+    for x0 in rng.normal(size=(4, 5)).astype(dtype):
+        assert status_of(drive(solver, fun, x0)[0]) == Status.GRADIENT_MISMATCH
