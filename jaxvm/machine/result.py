@@ -1,7 +1,9 @@
 """What a solve returns."""
 
 import dataclasses
-from typing import Any
+import functools
+from collections.abc import Callable
+from typing import Any, Self
 
 import jax
 import numpy as np
@@ -17,6 +19,17 @@ ONLY_THE_GRADIENT = (
     "The objective is finite at the start, and only its derivative is NaN or infinite, first for "
     "{name}. Start elsewhere, and look for an overflow, a custom derivative, or a root at zero."
 )
+
+
+def _from_state(read: Callable[[Any], Any]) -> Any:
+    """A field that is computed from the state when it is read, unless it has been replaced."""
+
+    @functools.wraps(read)
+    def field(result: "Result") -> Any:
+        given = result._replaced or {}
+        return given[read.__name__] if read.__name__ in given else read(result)
+
+    return property(field)
 
 
 class Result(Record):
@@ -53,8 +66,16 @@ class Result(Record):
     multipliers: PerConstraint | None = None
     constraint_values: PerConstraint | None = None
     violation: jax.Array | None = None
+    _replaced: dict[str, Any] | None = None  # what stands in for fields of the state
 
-    @property
+    def replace(self, **changes: Any) -> Self:
+        """A copy with some fields changed. To save memory, drop `state`, which holds H."""
+        names = ("hess_inv", "log_det", "bad_index")
+        if given := {name: changes.pop(name) for name in names if name in changes}:
+            changes["_replaced"] = (self._replaced or {}) | given
+        return Record.replace(self, **changes)
+
+    @_from_state
     def hess_inv(self) -> Any:
         """The learned inverse Hessian, in the order of `ravel_pytree`.
 
@@ -67,7 +88,7 @@ class Result(Record):
             )
         return self.state.method.inverse_hessian(self.state)
 
-    @property
+    @_from_state
     def log_det(self) -> jax.Array | None:
         """From `Davidon`, the log of the product of the non-zero eigenvalues of `hess_inv`.
 
@@ -75,7 +96,7 @@ class Result(Record):
         """
         return None if self.state is None else self.state.method.log_determinant()
 
-    @property
+    @_from_state
     def bad_index(self) -> jax.Array | None:
         """After `Status.BAD_DIAGONAL`, the flat index of the first bad element; otherwise −1.
 

@@ -4,9 +4,11 @@ The file is a NumPy `.npz` archive. It has an array for each leaf of the state, 
 path, and a JSON header. Nothing in it is code, and the archive's checksums reveal any damage.
 """
 
+import contextlib
 import io
 import json
 import os
+import shutil
 import uuid
 import zipfile
 import zlib
@@ -34,6 +36,7 @@ def save_state(path: str | os.PathLike[str], state: State) -> None:
     """Write a solver's state, or a batch of them, to the file `path`.
 
     The write is atomic: if it is interrupted, a file that was there before is left whole.
+    Otherwise the new file takes that one's permissions.
     """
     _check_is_state("state", state)
     if is_traced(state):
@@ -55,6 +58,10 @@ def save_state(path: str | os.PathLike[str], state: State) -> None:
     draft = path.with_name(f".{uuid.uuid4().hex}.tmp")
     try:
         with draft.open("xb") as file:
+            if path.exists():
+                shutil.copymode(path, draft)
+                with contextlib.suppress(PermissionError, AttributeError):  # Windows has no chown.
+                    os.chown(draft, -1, path.stat().st_gid)
             _write(file, header, leaves)
             file.flush()
             os.fsync(file.fileno())

@@ -27,8 +27,9 @@ def migrate(saved: Any, like: optax.OptState) -> optax.OptState:
     """
     wanted = _by_name(like)
     arrays = migrated({name: np.asarray(leaf) for name, leaf in _by_name(saved).items()}, wanted)
-    # Some checkpointers leave out empty arrays.
-    arrays = {name: leaf for name, leaf in wanted.items() if 0 in np.shape(leaf)} | arrays
+    # Empty arrays hold nothing, and some checkpointers and releases leave them out.
+    arrays = {name: leaf for name, leaf in arrays.items() if leaf.size}
+    arrays |= {name: leaf for name, leaf in wanted.items() if 0 in np.shape(leaf)}
     if unshared := arrays.keys() ^ wanted.keys():
         name = min(unshared)
         holder, other = ("saved", "like") if name in arrays else ("like", "saved")

@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 
 from jaxvm.machine.migration import is_outdated
 from jaxvm.machine.storage import named_leaves
@@ -12,29 +13,37 @@ Arrays = dict[str, Any]
 
 
 class Pattern(NamedTuple):
-    """A record's structure, with a name for each leaf."""
+    """A record's structure, with a name for each leaf. Empty ones stay here: Orbax refuses them."""
 
     structure: Any
     names: tuple[str, ...]
+    empty: dict[str, jax.ShapeDtypeStruct]
 
     @classmethod
     def of(cls, record: PyTree) -> "Pattern":
-        return cls(jax.tree.structure(record), tuple(named_leaves(record)))
+        leaves = named_leaves(record)
+        empty = {n: jax.ShapeDtypeStruct(v.shape, v.dtype) for n, v in leaves.items() if not v.size}
+        return cls(jax.tree.structure(record), tuple(leaves), empty)
 
     def to_arrays(self, record: PyTree) -> Arrays:
-        return dict(zip(self.names, jax.tree.leaves(record), strict=True))
+        pairs = zip(self.names, jax.tree.leaves(record), strict=True)
+        return {name: leaf for name, leaf in pairs if name not in self.empty}
 
-    def to_record(self, arrays: Arrays) -> Any:
+    def fits(self, arrays: Arrays) -> bool:
+        return arrays.keys() | self.empty.keys() == set(self.names)
+
+    def to_record(self, arrays: Arrays, batch: tuple[int, ...] = ()) -> Any:
         if is_outdated(arrays):
             raise ValueError(
                 "state is from an earlier release of jaxvm. Bring it up to date with "
                 "jaxvm.optax.migrate(state, optimizer.init(params))."
             )
-        if arrays.keys() != set(self.names):
+        if not self.fits(arrays):
             raise ValueError(
                 "state was made for other parameters, or by another optimizer. Make it with this "
                 "optimizer's init(params)."
             )
+        arrays = arrays | {n: np.zeros(batch + v.shape, v.dtype) for n, v in self.empty.items()}
         return self.structure.unflatten(unwrapped(arrays[name]) for name in self.names)
 
 

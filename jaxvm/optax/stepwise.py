@@ -137,9 +137,9 @@ def result(state: optax.OptState, solver: Solver | None = None) -> Result:
             own.best_params,
         )
         pattern = _pattern(solver, layout := Layout.of(one_run, flat=flat), bounded=False)
-        if own.machine.keys() != set(pattern.names):
+        if not pattern.fits(own.machine):
             pattern = _pattern(solver, layout, bounded=True)
-        inner = pattern.to_record(own.machine)
+        inner = pattern.to_record(own.machine, status.shape)
     return Result(
         x=own.best_params,
         fun=unwrapped(own.best_value),

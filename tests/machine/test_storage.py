@@ -129,3 +129,11 @@ def test_bad_arguments(path):
         jaxvm.save_state(path.parent / "missing" / "state", state)
     with pytest.raises(TypeError, match="like must be"):
         jaxvm.load_state(path, SOLVER)
+
+
+@pytest.mark.parametrize("mode", [0o600, 0o664])
+def test_a_file_that_is_saved_over_keeps_its_permissions(path, mode):
+    path.touch()
+    path.chmod(mode)
+    jaxvm.save_state(path, jaxvm.LBFGS().init(np.ones(2)))
+    assert path.stat().st_mode & 0o777 == mode

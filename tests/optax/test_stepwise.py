@@ -154,3 +154,10 @@ def test_no_update_rounds_a_parameter_across_a_bound(solver, dtype):
 def test_sqp_is_refused_with_advice():
     with pytest.raises(TypeError, match="ask and tell"):
         from_solver(jaxvm.SQP())
+
+
+@pytest.mark.parametrize("solver", [jaxvm.LBFGS(), jaxvm.BFGS(), jaxvm.DavidonRankOne()])
+def test_the_state_has_no_empty_array_which_orbax_would_refuse(solver):
+    states = jax.vmap(from_solver(solver).init)(np.ones((3, 2)))
+    assert all(leaf.size for leaf in jax.tree.leaves(states))
+    assert {len(leaf) for leaf in jax.tree.leaves(result(states, solver).state)} == {3}
