@@ -20,7 +20,7 @@ from jaxvm.machine.state import State
 from jaxvm.machine.status import Status
 from jaxvm.machine.storage import load_state, save_state
 from jaxvm.methods.constrained.solver import SQP
-from jaxvm.methods.dense.bfgs import BFGS, SelfScaledBroyden
+from jaxvm.methods.dense.broyden import BFGS, SelfScaledBroyden
 from jaxvm.methods.dense.davidon.solver import Davidon
 from jaxvm.methods.dense.rank_one import DavidonRankOne
 from jaxvm.methods.lbfgs.solver import LBFGS

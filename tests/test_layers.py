@@ -21,7 +21,7 @@ MODULES = {
 ORDER = {
     (): "staging space objective machine safeguards methods diagnostics derivatives drivers "
     "fitting optax scipy",
-    ("methods",): "linesearch lbfgs,dense,least_squares constrained",
+    ("methods",): "lbfgs,dense,least_squares constrained",
     ("fitting",): "curves costs errors display",
 }
 

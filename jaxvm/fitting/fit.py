@@ -25,7 +25,7 @@ from jaxvm.fitting.result import Fit, labelled
 from jaxvm.machine.result import Result
 from jaxvm.machine.state import State
 from jaxvm.methods.constrained.solver import SQP
-from jaxvm.methods.dense.bfgs import BFGS
+from jaxvm.methods.dense.broyden import BFGS
 from jaxvm.methods.dense.method import DenseMethod
 from jaxvm.methods.solver import Solver, checked_method, method_of, with_settings
 from jaxvm.objective.autodiff.recovering import recovering_late

@@ -18,7 +18,7 @@ from jaxvm.machine.evaluation import Evaluation
 from jaxvm.machine.method import Method
 from jaxvm.machine.result import Result
 from jaxvm.machine.state import State
-from jaxvm.methods.dense.bfgs import BFGS
+from jaxvm.methods.dense.broyden import BFGS
 from jaxvm.methods.least_squares.gauss_newton import GaussNewton
 from jaxvm.methods.solver import method_of
 from jaxvm.space.feasible.general import PerConstraint

@@ -80,6 +80,9 @@ def _from_format_1(arrays: Arrays, prefix: str, wanted: Collection[str]) -> None
         new["method/search/1"] = row(*rest)
     if take("method/needs_direction") or under("method/needs_heading"):
         new["method/outlook/0"] = row()
+    for folder in "method/", "method/metric/":
+        if f"{prefix}{folder}lessons" in arrays and f"{prefix}{folder}lessons" not in wanted:
+            new[f"{folder}updates"] = arrays.pop(f"{prefix}{folder}lessons")
     for name, shape in _CHECKS.items():
         if f"{prefix}checks/{name}" in wanted:
             new[f"checks/{name}"] = np.zeros(batch + shape, dtype)

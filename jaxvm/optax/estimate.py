@@ -6,8 +6,7 @@ Nothing here branches or loops, so without a line search an update can be differ
 import jax
 import jax.numpy as jnp
 
-from jaxvm.methods.lbfgs.memory import Memory
-from jaxvm.methods.lbfgs.scaling import Curvature, rescaled
+from jaxvm.methods.lbfgs.memory import Curvature, Memory, rescaled
 from jaxvm.space import vectors
 from jaxvm.space.vectors import Vector
 from jaxvm.staging.control import computed_once

@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 
 from jaxvm.machine.status import Status, has
-from jaxvm.methods.linesearch import more_thuente
-from jaxvm.methods.linesearch.more_thuente import Rules, Sample, Search
+from jaxvm.methods import linesearch
+from jaxvm.methods.linesearch import Rules, Sample, Search
 from jaxvm.optax.estimate import Estimate
 from jaxvm.space import vectors
 from jaxvm.space.layout import Layout
@@ -104,9 +104,9 @@ def search_along(
         step = jnp.where(trial.failed, jnp.where(low.rise < 0, low.step, 0), search.step)
         value, g = evaluate(layout.round(x + displacement(layout, step, direction)))
         sample = Sample(step, value - f, vectors.dot(g, direction))
-        over = computed_once(trial.failed | more_thuente.accepts(search, RULES, sample, noise))
-        search = branch(~over, lambda now: more_thuente.refine(now, RULES, sample, noise), search)
-        trouble = more_thuente.failure(trial.search, search, RULES, sample)
+        over = computed_once(trial.failed | linesearch.accepts(search, RULES, sample, noise))
+        search = branch(~over, lambda now: linesearch.refine(now, RULES, sample, noise), search)
+        trouble = linesearch.failure(trial.search, search, RULES, sample)
         # Over a short step, a rise that neither slope accounts for is noise.
         excess = abs(sample.rise) - step * jnp.maximum(-slope, abs(sample.slope))
         scatter = jnp.where(~over & (excess > 0) & (excess < jnp.inf), excess, trial.scatter)
@@ -114,7 +114,7 @@ def search_along(
         return Trial(search, sample, value, g, trial.evals + 1, scatter, failed, over)
 
     zero, downhill = jnp.zeros_like(f), (slope < 0) & (slope > -jnp.inf) & jnp.isfinite(f)
-    search = more_thuente.begin(1.0, slope)
+    search = linesearch.begin(1.0, slope)
     start = Trial(search, search.low, f, x, jnp.int32(0), zero, ~downhill, jnp.bool(False))
     return repeat(lambda trial: ~trial.over, advance, start)
 

@@ -35,7 +35,7 @@ class Inquiry(Numbers):
     walled: Flag  # some rung was not finite
     scale: jax.Array  # that of the method's `Outlook`
     stuck: Flag  # the method did not come to rest by itself
-    cornered: Flag  # it was stuck beside a value that was not finite
+    at_wall: Flag  # it was stuck beside a value that was not finite
     passing: Flag  # it is being led through a wall
     passages: jax.Array
     overshot: Flag  # doubling x has failed to hurry a descent, and is not tried again

@@ -230,10 +230,10 @@ def _decide(
 
     # A lower point, known or implied, forbids success, unless rounding f or x could explain it.
     share = 2 * eps ** (1 - FIRST_WIDTH)
-    grain = rung.effect * share * (share + jnp.minimum(rung.ratio, 1))
-    grain = jnp.where(grain < jnp.inf, grain, 0)
-    lower = state.best.f + jnp.maximum(state.doubt, scatter) < f - grain
-    beaten = lower | (found.fall > grain + (scatter - record.scatter))
+    resolution = rung.effect * share * (share + jnp.minimum(rung.ratio, 1))
+    resolution = jnp.where(resolution < jnp.inf, resolution, 0)
+    lower = state.best.f + jnp.maximum(state.doubt, scatter) < f - resolution
+    beaten = lower | (found.fall > resolution + (scatter - record.scatter))
     moving = beaten & (state.best.f < f)
     gaining = moving & (state.best.f < record.record_f - state.noise)
     chance = record.fruitless
@@ -255,9 +255,8 @@ def _decide(
     rescaling = ~climbing & ~ending & point.finite & ((chance == 0) | minimum)
 
     # Only rounding stopped x on its way to the horizon, down an ever narrower valley.
-    adrift = (
-        (state.current.x_max > record.horizon * eps**2) & (grain > record.first_f - f) & (f < 0)
-    )
+    adrift = (state.current.x_max > record.horizon * eps**2) & (f < 0)
+    adrift &= resolution > record.first_f - f
     verdict = first_status(
         (success & adrift, Status.UNBOUNDED),
         (success & ~inquiry.stuck & (not method.has_tolerance), Status.CONVERGED),

@@ -22,14 +22,14 @@ from jaxvm.staging.control import after
 # If the minimum is on the edge, each passage is long and in vain.
 MAX_PASSAGES = 8
 # A method that sticks within this many evaluations of a NaN is stuck because of it.
-CORNERED = 6
+NEAR_WALL = 6
 # F is believed only as far out as f is nearly quadratic: the rest is this share of the bend.
 CUBIC_SHARE = 1 / 8
 
 
-def is_cornered(state: State) -> jax.Array:
+def is_at_wall(state: State) -> jax.Array:
     """Whether a wall has stopped the method. A passage begins if that happens twice in a row."""
-    return (state.phase == STUCK) & (state.progress.finite_streak < CORNERED)
+    return (state.phase == STUCK) & (state.progress.finite_streak < NEAR_WALL)
 
 
 def image(state: State, x: Vector) -> Vector:

@@ -168,8 +168,8 @@ def _open(tangent: ladder.Projection, state: State) -> State:
     inquiry, record, here = state.checks.inquiry, state.progress, state.current
     stuck, leaving, distant = state.phase == STUCK, inquiry.passing, state.phase == AT_HORIZON
     gone = distant & (record.size > record.horizon)
-    cornered = walls.is_cornered(state) & ~leaving
-    trapped = cornered & (inquiry.cornered | inquiry.walled)
+    at_wall = walls.is_at_wall(state) & ~leaving
+    trapped = at_wall & (inquiry.at_wall | inquiry.walled)
     spent = record.bottomless | (inquiry.passages >= walls.MAX_PASSAGES)
     entering, hopeless = trapped & ~spent, trapped & spent & inquiry.walled
     inquiry = inquiry.replace(
@@ -192,7 +192,7 @@ def _open(tangent: ladder.Projection, state: State) -> State:
         cost=jnp.inf,
         plain=True,
         stuck=stuck,
-        cornered=cornered & ~entering,
+        at_wall=at_wall & ~entering,
         walled=False,
         passing=entering,
         passages=jnp.where(entering, inquiry.passages + 1, inquiry.passages),

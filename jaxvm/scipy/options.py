@@ -8,7 +8,7 @@ from scipy.optimize import OptimizeWarning
 
 from jaxvm.machine.status import Status
 from jaxvm.methods.constrained.solver import SQP
-from jaxvm.methods.dense.bfgs import BFGS
+from jaxvm.methods.dense.broyden import BFGS
 from jaxvm.methods.lbfgs.solver import LBFGS
 from jaxvm.methods.solver import Solver
 from jaxvm.space.cautions import warn

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jaxvm.machine import progress
 from jaxvm.machine.evaluation import Evaluation
 from jaxvm.machine.method import Proposal, Report, Setup, StagedMethod, first_scale
+from jaxvm.machine.progress import is_negligible, relative_size
 from jaxvm.machine.state import MethodState, Outlook, State
 from jaxvm.machine.status import Status, first_status, has
 from jaxvm.methods.dense import active_set
@@ -17,7 +18,6 @@ from jaxvm.methods.dense.active_set import Heading
 from jaxvm.methods.dense.factor import Factor, Spectrum
 from jaxvm.methods.dense.first_metric import FirstMetric, read_metric
 from jaxvm.methods.dense.metric import Keepsake, Metric, diagonal_of
-from jaxvm.methods.dense.stagnation import Headway, fresh_headway
 from jaxvm.space.feasible import polytope
 from jaxvm.space.feasible.box import Box
 from jaxvm.space.feasible.reading import check_consistent, read_region
@@ -27,6 +27,36 @@ from jaxvm.space.vectors import max_norm, norm
 from jaxvm.staging.control import branch, select
 from jaxvm.staging.products import matmul
 from jaxvm.staging.records import PyTree, Record, is_traced, static
+
+# Along a kink or the edge of a domain, tiny steps can go on lowering f for ever. A run creeps if
+# in so many evaluations, and so many more for each variable, its gradient has not halved and no
+# variable has changed by this share.
+PATIENCE, PATIENCE_PER_VARIABLE, SHARE = 60, 10, 1e-3
+
+
+class Headway(Record):
+    """The last sign of headway, and how many headings in a row have been negligible."""
+
+    x: jax.Array
+    g_max: jax.Array
+    nfev: jax.Array
+    calm: jax.Array
+
+    def noting(self, state: State, outlook: Outlook) -> "Headway":
+        """Account for a new heading from the iterate."""
+        point = state.current
+        advanced = (point.g_max < self.g_max / 2) | (relative_size(state, point.x - self.x) > SHARE)
+        mark = select(advanced, Headway(point.x, point.g_max, state.nfev, self.calm), self)
+        negligible = is_negligible(state, outlook)
+        return mark.replace(calm=jnp.where(negligible, self.calm + 1, 0))
+
+    def is_creeping(self, state: State) -> jax.Array:
+        return state.nfev - self.nfev > PATIENCE + PATIENCE_PER_VARIABLE * self.x.size
+
+
+def fresh_headway(x: jax.Array) -> Headway:
+    return Headway(x, jnp.full((), jnp.inf, x.dtype), jnp.int32(0), jnp.int32(0))
+
 
 DEFAULT_MAX_SIZE = 2_000
 
@@ -181,7 +211,7 @@ class DenseMethod(StagedMethod):
             held=None if box is None else jnp.zeros(x.shape, bool),
             scales=factor.scales,
             guessed=jnp.bool(first is None),
-            lessons=jnp.int32(0),
+            updates=jnp.int32(0),
             keepsake=Keepsake(matrix, kept_det, jnp.int32(0)),
             face=face,
         )

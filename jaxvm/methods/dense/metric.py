@@ -35,7 +35,7 @@ class Metric(Record):
     held: jax.Array | None  # the variables that rest on a bound; `None` without bounds
     scales: jax.Array  # the first metric's errors, to start again with
     guessed: jax.Array  # H began as our own guess, so its overall size is open to change
-    lessons: jax.Array  # updates since the last restart
+    updates: jax.Array  # since the last restart
     keepsake: Keepsake
     # With both bounds and constraints: the part of the plane that `held` leaves.
     face: Plane | None = None
@@ -93,7 +93,7 @@ class Metric(Record):
         far sooner than one that is too small. So the guess is shrunk only reluctantly.
         """
         size = jnp.clip(1, shortfall, 100 * shortfall)
-        return jnp.where(self.guessed & (self.lessons == 0) & is_positive(size), size, 1)
+        return jnp.where(self.guessed & (self.updates == 0) & is_positive(size), size, 1)
 
     def restarted(self, scales: jax.Array, x: jax.Array) -> "Metric":
         """The diagonal metric with these errors, on the same plane."""
@@ -102,7 +102,7 @@ class Metric(Record):
         return released.replace(
             matrix=matrix,
             log_det=None if self.log_det is None else log_det,
-            lessons=jnp.int32(0),
+            updates=jnp.int32(0),
             keepsake=self.kept(),
         )
 
@@ -114,12 +114,12 @@ class Metric(Record):
         # A metric that rounding has made indefinite is not worth keeping.
         diagonal = diagonal_of(matrix)
         sound = jnp.min(diagonal) >= -1e-3 * jnp.max(diagonal)
-        credit = jnp.where(sound, jnp.clip(self.lessons, 1, self.dimension), 0)
+        credit = jnp.where(sound, jnp.clip(self.updates, 1, self.dimension), 0)
         present = Keepsake(matrix, self.log_det, credit)
         return select(self.keepsake.credit > 0, self.keepsake, present)
 
     def counted(self) -> "Metric":
-        return self.replace(lessons=self.lessons + 1)
+        return self.replace(updates=self.updates + 1)
 
     def guarded(self, state: State, step: jax.Array, learning: jax.Array | bool = True) -> "Metric":
         """See to the keepsake, before learning from a step away from the iterate."""

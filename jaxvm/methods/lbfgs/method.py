@@ -17,15 +17,16 @@ from jaxvm.machine.evaluation import Evaluation
 from jaxvm.machine.method import Arrival, Method, Report, Setup, first_scale, is_start
 from jaxvm.machine.state import STARTING, MethodState, Outlook, State
 from jaxvm.machine.status import Status, code, first_status
-from jaxvm.methods.lbfgs.memory import Memory, narrower
-from jaxvm.methods.lbfgs.operator import InverseHessian
-from jaxvm.methods.lbfgs.scaling import (
+from jaxvm.methods import linesearch
+from jaxvm.methods.lbfgs.memory import (
     Curvature,
+    Memory,
     first_bad_index,
+    narrower,
     rescaled,
 )
-from jaxvm.methods.linesearch import more_thuente, path
-from jaxvm.methods.linesearch.more_thuente import Search
+from jaxvm.methods.lbfgs.operator import InverseHessian
+from jaxvm.methods.linesearch import Search
 from jaxvm.space import vectors
 from jaxvm.space.checks import Number
 from jaxvm.space.feasible.box import Box
@@ -103,15 +104,15 @@ class LimitedMemory(Method):
     history_dtype: Any = static()
     # How H0 is found. Learned: "diagonal", "scalar"; the user's: "constant", "function", "ask".
     scaling: str = dataclasses.field(repr=False)
-    published: bool = static(default=False, repr=False)  # It does exactly as VA35 does.
+    exact_va35: bool = static(default=False, repr=False)
 
     def step(self, state: State, arrival: Arrival) -> tuple[State, Report]:
         method, point, due = state.method, arrival.at(state), arrival.due
-        rules = more_thuente.Rules(
-            jnp.asarray(self.curvature, point.f.dtype), published=self.published
+        rules = linesearch.Rules(
+            jnp.asarray(self.curvature, point.f.dtype), exact_va35=self.exact_va35
         )
-        sample, bent = path.sample(state, point, method.direction, method.search)
-        accepted = more_thuente.accepts(method.search, rules, sample, state.doubt, bent)
+        sample, bent = linesearch.sample(state, point, method.direction, method.search)
+        accepted = linesearch.accepts(method.search, rules, sample, state.doubt, bent)
         skipped = state.needs_diagonal if self.scaling == "ask" else jnp.bool(False)
         iterated = due & ~skipped & ~state.starting & accepted
         moved = computed_once(iterated | (due & is_start(state, point)))
@@ -119,7 +120,7 @@ class LimitedMemory(Method):
         best = arrival.is_best(state, moved)
 
         def refuse(state: State) -> State:
-            search = more_thuente.refine(state.method.search, rules, sample, state.doubt)
+            search = linesearch.refine(state.method.search, rules, sample, state.doubt)
             state = arrival.kept(state, False, best)
             return _at_next_step(state.replace(method=state.method.replace(search=search)))
 
@@ -132,7 +133,7 @@ class LimitedMemory(Method):
         ending = first_status(
             (skipped, Status.MISSING_DIAGONAL),
             (moved, self.ending(state)),
-            (True, more_thuente.failure(method.search, state.method.search, rules, sample)),
+            (True, linesearch.failure(method.search, state.method.search, rules, sample)),
         )
         return state, Report(moved, moved & ~state.starting, ending)
 
@@ -147,7 +148,7 @@ class LimitedMemory(Method):
             method, learning = _change_course(state, learning)
 
         memory, h0, g = method.memory, method.h0, state.free_gradient(point)
-        s, y = path.secant_pair(state, point)
+        s, y = linesearch.secant_pair(state, point)
         sums = [g * g, s * g, *Curvature.terms(h0, s, y)]
         gg, sg, sy, yhy, sbs, *peaks = vectors.measure(sums, [s, y] if memory.is_narrow else [])
         curvature, alpha = Curvature(sy, yhy, sbs), memory.weights(g)
@@ -169,10 +170,10 @@ class LimitedMemory(Method):
 
         # Formed again, s and y go straight into their slots and need no vectors of their own.
         here, point, h0 = after(pair, (state.current, point, h0))
-        s, y = path.secant_pair(state.replace(current=here), point)
+        s, y = linesearch.secant_pair(state.replace(current=here), point)
         if self.scaling in ("diagonal", "scalar"):
             h0 = vectors.where(pair.usable, rescaled(self.scaling, h0, s, y, curvature), h0)
-            h0 = h0 if self.published else vectors.where(pair.afresh, pair.first_scale, h0)
+            h0 = h0 if self.exact_va35 else vectors.where(pair.afresh, pair.first_scale, h0)
         column = computed_once(jnp.where(pair.usable, memory.column(y_weights, pair.rho), 0))
         alpha = memory.reweighted(alpha, column, jnp.where(pair.usable, sg, 0))
         memory = memory.add(s, y, pair.sy, column, peaks, pair.usable)
@@ -208,8 +209,8 @@ class LimitedMemory(Method):
         else:
             outlook = progress.outlook(state, g, direction)
             slope = -outlook.gain
-        step = jnp.where(state.nfev == 1, 1 / vectors.norm(g), 1) if self.published else 1.0
-        search = more_thuente.begin(step, slope)
+        step = jnp.where(state.nfev == 1, 1 / vectors.norm(g), 1) if self.exact_va35 else 1.0
+        search = linesearch.begin(step, slope)
         method = method.replace(direction=direction, search=search, outlook=outlook)
         return _at_next_step(state.replace(method=method))
 
@@ -281,15 +282,15 @@ class LimitedMemory(Method):
 
     @property
     def persistent(self) -> bool:
-        return not self.published
+        return not self.exact_va35
 
     @property
     def has_tolerance(self) -> bool:
-        return self.published or self.gtol is not None
+        return self.exact_va35 or self.gtol is not None
 
     def meets_tolerance(self, state: State) -> jax.Array:
         dtype = state.layout.dtype
-        if not self.published:
+        if not self.exact_va35:
             return state.current.g_max <= jnp.asarray(self.gtol, dtype)
         size = jnp.maximum(1, vectors.norm(state.current.x))
         return vectors.norm(state.free_gradient()) < jnp.asarray(self.eps, dtype) * size

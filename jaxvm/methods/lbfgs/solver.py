@@ -9,8 +9,8 @@ import jax.numpy as jnp
 
 from jaxvm.machine.state import State
 from jaxvm.machine.status import Status
+from jaxvm.methods.lbfgs.memory import kind_of
 from jaxvm.methods.lbfgs.method import LimitedMemory
-from jaxvm.methods.lbfgs.scaling import kind_of
 from jaxvm.methods.solver import DEFAULT_MAX_EVALS, Solver, method_of, with_settings
 from jaxvm.safeguards import wrapper
 from jaxvm.space.checks import Number, as_size, as_tolerance, check_number
@@ -118,7 +118,7 @@ class LBFGS(Solver):
             safeguards=safeguards,
         )
         return with_settings(
-            solver, name="LBFGS.va35", eps=as_tolerance("eps", eps), published=True
+            solver, name="LBFGS.va35", eps=as_tolerance("eps", eps), exact_va35=True
         )
 
     def tell(self, state: State, value: Any, grad: PyTree, *, x: PyTree = None) -> State:

@@ -5,9 +5,8 @@ import pytest
 
 import jaxvm
 from jaxvm.methods.lbfgs import memory as memory_module
-from jaxvm.methods.lbfgs.memory import Memory
+from jaxvm.methods.lbfgs.memory import Curvature, Memory, diagonal_scaling
 from jaxvm.methods.lbfgs.method import end_stiffening
-from jaxvm.methods.lbfgs.scaling import Curvature, diagonal_scaling
 from jaxvm.space import vectors
 from tests.problems import naive_bfgs, quadratic, random_hessian
 

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxvm.machine.state import State
-from jaxvm.methods.dense.davidon.line import FIRE, SIDEWAYS, Cubic, End, Lesson, Line
+from jaxvm.methods.dense.davidon.line import FIRE, SIDEWAYS, Cubic, End, Line, Pair
 from jaxvm.space import vectors
 from jaxvm.space.vectors import is_positive
 
@@ -57,13 +57,13 @@ def consider_sidestep(state: State, line: Line) -> Line:
     return line.replace(stage=jnp.where(better, SIDEWAYS, line.stage), sidestep=t)
 
 
-def judge_sidestep(state: State, line: Line, end: End) -> tuple[jax.Array, Lesson]:
+def judge_sidestep(state: State, line: Line, end: End) -> tuple[jax.Array, Pair]:
     """Whether x⁺ + t beat the cubic's prediction, and what the whole step from x teaches."""
     heading, far, t = state.method.heading, line.far, line.sidestep
-    lesson = Lesson(
+    pair = Pair(
         s=far.step * heading.step + t,
         y=end.g - line.near.g,
         length=far.step**2 * heading.length - vectors.dot(t, far.g),
     )
     lower = end.rise < jnp.minimum(far.rise - line.cubic.drop, 0) - state.doubt
-    return lower & is_positive(vectors.dot(lesson.s, lesson.y)), lesson
+    return lower & is_positive(vectors.dot(pair.s, pair.y)), pair

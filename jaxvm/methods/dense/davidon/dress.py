@@ -4,18 +4,18 @@ import jax
 import jax.numpy as jnp
 
 from jaxvm.methods.dense.active_set import Heading
-from jaxvm.methods.dense.davidon.line import Lesson
+from jaxvm.methods.dense.davidon.line import Pair
 from jaxvm.methods.dense.metric import Metric
 from jaxvm.space import vectors
 
 
-def dress(metric: Metric, lesson: Lesson, eps: jax.Array) -> Metric:
+def dress(metric: Metric, pair: Pair, eps: jax.Array) -> Metric:
     """With u = Hy, t₀ = y·u and g_ss = s·y:
 
     rank one, if u is parallel to s:  H + (1/g_ss − 1/ℓ) ssᵀ     Δ ℓ/g_ss
     rank two, otherwise:              H − uuᵀ/t₀ + ssᵀ/g_ss      Δ g_ss/t₀
     """
-    s, y, length = lesson.s, lesson.y, lesson.length
+    s, y, length = pair.s, pair.y, pair.length
     u, g_ss = metric.times(y), vectors.dot(s, y)
     t0 = vectors.dot(y, u)
     size = metric.first_size(length / g_ss)

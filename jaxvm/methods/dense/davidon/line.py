@@ -39,7 +39,7 @@ class Line(Record):
     tries: jax.Array
 
 
-class Lesson(Record):
+class Pair(Record):
     """What Dress is to learn: Hy = s, for a step whose squared length in the metric is ℓ.
 
     The report's λ has been multiplied into s, and so into ℓ and g_ss = s·y.

@@ -86,15 +86,15 @@ class VariableMetric(DenseMethod):
 
         passed = readying & ready.has_passed_minimum(end, state.doubt)
         short = readying & ~passed
-        hit, lesson, part = fire.fire(state, line, end, jnp.maximum(eps, state.doubt))
+        hit, pair, part = fire.fire(state, line, end, jnp.maximum(eps, state.doubt))
         hit &= firing
         if self.sideways:
-            lower, side_lesson = aim.judge_sidestep(state, line, end)
+            lower, side_pair = aim.judge_sidestep(state, line, end)
             hit |= aside & finite & lower
-            lesson = select(aside, side_lesson, lesson)
+            pair = select(aside, side_pair, pair)
         # A step that had to be cut says nothing against H's size, but its ends give a curvature.
-        lesson = select(short, fire.secant(heading, end, first_g), lesson)
-        dressing = (hit | (short & line.cut)) & is_positive(vectors.dot(lesson.s, lesson.y))
+        pair = select(short, fire.secant(heading, end, first_g), pair)
+        dressing = (hit | (short & line.cut)) & is_positive(vectors.dot(pair.s, pair.y))
 
         # A refused sidestep leaves the ends as they were, and Aim then turns to the cubic.
         ends = select(firing, part, select(passed, line.replace(far=end), line))
@@ -106,7 +106,7 @@ class VariableMetric(DenseMethod):
 
         stretching = short & ~line.cut & ~line.limited
         metric = metric.guarded(state, point.x - state.current.x, dressing | stretching)
-        metric = branch(dressing, lambda metric: dress.dress(metric, lesson, eps), metric)
+        metric = branch(dressing, lambda metric: dress.dress(metric, pair, eps), metric)
         metric = branch(stretching, lambda metric: dress.stretch(metric, heading), metric)
         moved = short | hit
         lost = ~stretching & ~line.limited & jnp.all(point.x == state.current.x)

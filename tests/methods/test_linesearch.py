@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 
 from jaxvm import Status
-from jaxvm.methods.linesearch import more_thuente
-from jaxvm.methods.linesearch.more_thuente import Rules, Sample
+from jaxvm.methods import linesearch
+from jaxvm.methods.linesearch import Rules, Sample
 
-TABLES = json.loads((Path(__file__).parents[2] / "data/more_thuente.json").read_text())["tables"]
+TABLES = json.loads((Path(__file__).parents[1] / "data/more_thuente.json").read_text())["tables"]
 
 
 def rational(a, beta):
@@ -44,12 +44,12 @@ def search(phi, rules, first_steps, noise=0.0):
             state, _, evaluations, _ = carry
             new_value, new_slope = jax.value_and_grad(phi)(state.step)
             trial = Sample(state.step, new_value - value, new_slope)
-            refined = more_thuente.refine(state, rules, trial, noise)
-            failure = more_thuente.failure(state, refined, rules, trial)
-            accepted = more_thuente.accepts(state, rules, trial, noise)
+            refined = linesearch.refine(state, rules, trial, noise)
+            failure = linesearch.failure(state, refined, rules, trial)
+            accepted = linesearch.accepts(state, rules, trial, noise)
             return refined, trial.step, evaluations + 1, jnp.where(accepted, 0, failure)
 
-        start = more_thuente.begin(first_step, slope), first_step, 0, jnp.int32(-1)
+        start = linesearch.begin(first_step, slope), first_step, 0, jnp.int32(-1)
         return jax.lax.while_loop(lambda carry: carry[3] < 0, evaluate, start)[1:]
 
     return jax.jit(jax.vmap(one))(jnp.asarray(first_steps))
@@ -57,7 +57,7 @@ def search(phi, rules, first_steps, noise=0.0):
 
 @pytest.mark.parametrize("table", TABLES, ids=lambda table: f"table {table['table']}")
 def test_reproduces_the_published_tables(table):
-    rules = Rules(table["curvature"], table["decrease"], published=True)
+    rules = Rules(table["curvature"], table["decrease"], exact_va35=True)
     rows = table["rows"]
     steps, evaluations, status = search(
         lambda a: FUNCTIONS[table["table"]](a, **table["params"]),
@@ -86,7 +86,7 @@ def test_judges_by_the_slope_where_values_are_lost(dtype):
 
 @pytest.mark.parametrize("published", [True, False])
 def test_backs_off_from_nan(published):
-    rules = Rules(0.9, published=published)
+    rules = Rules(0.9, exact_va35=published)
     steps, _, status = search(lambda a: -2 * a - jnp.log(1 - a), rules, [1.0, 2.0, 1e6])
     assert not status.any() and np.all((steps > 0) & (steps < 1))
 
@@ -105,7 +105,7 @@ def lying(value, slope):
     ],
 )
 def test_names_the_cause_of_a_failure(phi, first_step, expected):
-    _, evaluations, status = search(phi, Rules(0.9, published=True), [first_step])
+    _, evaluations, status = search(phi, Rules(0.9, exact_va35=True), [first_step])
     assert Status(int(status[0])) == expected and evaluations[0] <= 20
 
 
@@ -115,11 +115,11 @@ def test_names_the_cause_of_a_failure(phi, first_step, expected):
 )
 def test_fails_when_no_step_is_left_to_try(step, rise, expected):
     low = Sample(*jnp.array([1.0, -1, -1]))
-    state = more_thuente.begin(jnp.array(step), low.slope)
+    state = linesearch.begin(jnp.array(step), low.slope)
     state = state.replace(low_step=low.step, low_rise=low.rise)
     trial = Sample(*jnp.array([step, rise, 1 if rise == 0 else -1.0]))
     if rise:  # A cliff, whose foot is nearer to the low end than rounding can tell.
         trial = trial.replace(slope=trial.rise * 2.0**41)
-    rules = Rules(0.9, published=True)
-    refined = more_thuente.refine(state, rules, trial, 0.0)
-    assert more_thuente.failure(state, refined, rules, trial) == expected
+    rules = Rules(0.9, exact_va35=True)
+    refined = linesearch.refine(state, rules, trial, 0.0)
+    assert linesearch.failure(state, refined, rules, trial) == expected

@@ -1,15 +1,21 @@
 """The line search of Moré and Thuente (ACM TOMS 20, 1994), one evaluation at a time.
 
 It seeks a step t with sufficient decrease, φ(t) ≤ decrease · t φ′(0), and strong curvature,
-|φ′(t)| ≤ curvature · |φ′(0)|, where φ(t) = f(x + tp) − f(x).
+|φ′(t)| ≤ curvature · |φ′(0)|, where φ(t) = f(x + tp) − f(x). Bounds bend that ray where it meets
+them. The search itself knows only φ; the last three functions relate it to the variables.
 """
 
 import jax
 import jax.numpy as jnp
 
+from jaxvm.machine.evaluation import Evaluation
+from jaxvm.machine.method import Report
+from jaxvm.machine.state import State
 from jaxvm.machine.status import Status, first_status
+from jaxvm.space import vectors
 from jaxvm.space.checks import Number
-from jaxvm.staging.control import computed_once, select
+from jaxvm.space.vectors import Vector
+from jaxvm.staging.control import branch, computed_once, select
 from jaxvm.staging.numbers import Flag, Numbers
 from jaxvm.staging.records import Record, static
 
@@ -24,18 +30,18 @@ APPROXIMATE_DECREASE = 0.1
 class Rules(Record):
     """What makes a step acceptable.
 
-    `published` keeps to the paper and to VA35's limits. Otherwise the search also judges by the
+    `exact_va35` keeps to the paper and to VA35's limits. Otherwise the search also judges by the
     slope where values are lost in rounding, moves faster across many orders of magnitude, and
     settles for less where strong curvature cannot be had.
     """
 
     curvature: Number
     decrease: Number = 1e-4
-    published: bool = static(default=False)
+    exact_va35: bool = static(default=False)
 
     @property
     def max_evals(self) -> int:
-        return 20 if self.published else 30
+        return 20 if self.exact_va35 else 30
 
 
 class Sample(Record):
@@ -104,7 +110,7 @@ def accepts(
     descent = -search.first_slope
     decreased = trial.rise <= -rules.decrease * descent * trial.step
     levelled = abs(trial.slope) <= rules.curvature * descent
-    if rules.published:
+    if rules.exact_va35:
         return trial.finite & decreased & levelled
 
     approximate = (trial.rise <= noise) & (trial.slope <= (1 - 2 * APPROXIMATE_DECREASE) * descent)
@@ -124,7 +130,7 @@ def accepts(
 def refine(search: Search, rules: Rules, trial: Sample, noise: jax.Array) -> Search:
     """Narrow the bracket after a refused trial, and choose the next step."""
     low, high = search.low, search.high
-    if not rules.published:
+    if not rules.exact_va35:
         trial = _smoothed(low, trial, noise)
 
     required = rules.decrease * search.first_slope
@@ -142,7 +148,7 @@ def refine(search: Search, rules: Rules, trial: Sample, noise: jax.Array) -> Sea
     trial, higher, turned = trial.replace(rise=case.rise), case.higher, case.turned
     samples = tuple(each.tilted(case.tilt) for each in (low, high, trial))
     step = _next_step(samples, higher, turned, search.closed, _farthest(search, rules))
-    if not rules.published:
+    if not rules.exact_va35:
         step = jnp.where(higher, _after_overshoot(low, trial, step), step)
     step = computed_once(jnp.where(trial.finite, step, _backed_off(search)))
 
@@ -179,7 +185,7 @@ def failure(before: Search, search: Search, rules: Rules, trial: Sample) -> jax.
         (closed & narrow, Status.SEARCH_BRACKET_TOO_NARROW),
         (search.evals >= rules.max_evals, Status.SEARCH_TOO_LONG),
         (closed & ~((left < step) & (step < right)), Status.SEARCH_ROUNDING),
-        (not rules.published and before.closed & unmoved, Status.SEARCH_ROUNDING),
+        (not rules.exact_va35 and before.closed & unmoved, Status.SEARCH_ROUNDING),
     )
 
 
@@ -261,7 +267,7 @@ def _power_of_two(exponent: jax.Array) -> jax.Array:
 
 def _farthest(search: Search, rules: Rules) -> jax.Array:
     """The limit of an extrapolation. Ours grows, to cross orders of magnitude in a few steps."""
-    growth = 1 if rules.published else _power_of_two(jnp.minimum(2 * search.evals, 12))
+    growth = 1 if rules.exact_va35 else _power_of_two(jnp.minimum(2 * search.evals, 12))
     return search.step + EXTRAPOLATION * growth * (search.step - search.low_step)
 
 
@@ -281,3 +287,41 @@ def _after_overshoot(low: Sample, trial: Sample, step: jax.Array) -> jax.Array:
     return jnp.where(
         (power > 2) & (abs(modelled - low.step) < abs(step - low.step)), modelled, step
     )
+
+
+def sample(
+    state: State, point: Evaluation, direction: Vector, search: Search
+) -> tuple[Sample, jax.Array | bool]:
+    """φ at `point`, which lies at `search.step` along `direction`, and if a bound bent the way."""
+    bent: jax.Array | bool = False
+    g = point.g
+    if state.box is not None:
+        stopped = state.box.blocks(point.x, direction)
+        bent = ~vectors.every(~stopped | (abs(direction) <= 0))
+        # A variable that stays on its bound may have an infinite gradient there.
+        g = vectors.where(stopped | (abs(direction) <= 0), 0, g)
+    rise = jnp.where(point.finite, point.f - state.current.f, jnp.nan)
+    return Sample(search.step, rise, vectors.dot(g, direction)), bent
+
+
+def judge(
+    state: State, point: Evaluation, direction: Vector, search: Search, rules: Rules
+) -> tuple[Search, Report]:
+    """Accept `point`, or refine the search."""
+    trial, bent = sample(state, point, direction, search)
+    accepted = computed_once(accepts(search, rules, trial, state.doubt, bent))
+    after = branch(~accepted, lambda _: refine(search, rules, trial, state.doubt), search)
+    ending = first_status((~accepted, failure(search, after, rules, trial)))
+    return after, Report(moved=accepted, iterated=accepted, ending=ending)
+
+
+def secant_pair(state: State, point: Evaluation) -> tuple[Vector, Vector]:
+    """The step s from the iterate to `point`, and the change y of the gradient.
+
+    y leaves out the variables that stayed on a bound. Once the same ones stay there, the pairs are
+    exactly those of the smaller problem in the others.
+    """
+    s, y = point.x - state.current.x, point.g - state.current.g
+    if state.box is not None:
+        y = vectors.where(state.box.touches(point.x) & (abs(s) <= 0), 0, y)
+    return s, y

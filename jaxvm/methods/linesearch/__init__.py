@@ -1,1 +1,0 @@
-"""Line searches, as state machines over scalars."""
