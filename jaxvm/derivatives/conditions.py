@@ -1,22 +1,50 @@
-"""The equations that a minimum satisfies, as functions of the problem's inputs."""
+"""The Lagrangian, and the conditions of a minimum, as functions of the problem's inputs."""
 
 import jax
 import jax.numpy as jnp
 
-from jaxvm.derivatives.hessian import gradient
 from jaxvm.machine.state import State
 from jaxvm.objective.autodiff.robust import robust
-from jaxvm.objective.autodiff.tangents import Function
 from jaxvm.objective.constraints import General
 from jaxvm.space import vectors
 from jaxvm.space.feasible.box import Box
+from jaxvm.space.feasible.general import PerConstraint, Rows
+from jaxvm.space.feasible.plane import Constraints
 from jaxvm.space.feasible.projector import Projector
 from jaxvm.space.feasible.region import Region
 from jaxvm.space.layout import Layout
 from jaxvm.space.vectors import Vector
 from jaxvm.staging.products import matmul
-from jaxvm.staging.program import Program
+from jaxvm.staging.program import Program, trace
 from jaxvm.staging.records import PyTree, Record, static
+
+
+class Lagrangian(Record):
+    """L(x, λ) = f − λ·c, where c has any linear equalities Ax − b, and then the general ones."""
+
+    objective: Program  # parameters ↦ (f, aux)
+    layout: Layout = static()
+    general: General | None
+    linear: Constraints | None = None
+
+    @property
+    def rows(self) -> Rows:
+        rows = Rows.of(PerConstraint(None, None)) if self.general is None else self.general.rows
+        return rows.with_linear(0 if self.linear is None else self.linear[1].size)
+
+    def __call__(self, x: Vector, multipliers: jax.Array | None) -> jax.Array:
+        f = self.objective(self.layout.unpack(x))[0]
+        if multipliers is None:
+            return f
+        values = [] if self.linear is None else [matmul(self.linear[0], x) - self.linear[1]]
+        values += [] if self.general is None else [self.general(x)]
+        return self.rows.lagrangian(f, jnp.concatenate(values), multipliers)
+
+    def as_objective(self, multipliers: jax.Array) -> Program:
+        """Parameters ↦ (L, None)."""
+        return trace(
+            lambda x: (self(self.layout.pack(x), multipliers), None), self.layout.example()
+        )
 
 
 class Conditions(Record):
@@ -28,6 +56,10 @@ class Conditions(Record):
     region: Region
     resumed_box: Box | None = None  # that of the state from which the solve went on
     general: General | None = None
+
+    @property
+    def lagrangian(self) -> Lagrangian:
+        return Lagrangian(self.objective, self.layout, self.general, self.region.constraints)
 
     def robust(self) -> "Conditions":
         """The same, for differentiating at a minimum."""
@@ -46,12 +78,10 @@ class Minimum(Record):
     """A solution, whose free variables and multipliers stand still while the conditions vary."""
 
     x: Vector
-    g: Vector
+    g: Vector  # less what any general constraints balance
     box: Box | None  # the one that the solver used
     held: Vector | None  # the variables that are fixed or on a bound
-    multipliers: jax.Array | None  # λ
-    weights: jax.Array | None  # w, the multipliers of the general constraints c
-    active: jax.Array | None  # the equalities among those, and the inequalities with w > 0
+    multipliers: jax.Array | None  # of the linear constraints, and then of the general ones
 
     @classmethod
     def of(
@@ -60,45 +90,20 @@ class Minimum(Record):
         x: Vector,
         g: Vector,
         box: Box | None,
-        weights: jax.Array | None,
+        multipliers: jax.Array | None,
     ) -> "Minimum":
+        """`multipliers` are those of the general constraints. The solver reports no others."""
         region = conditions.region if box is None else conditions.region.holding(box.touches(x))
-        minimum = cls(x, g, box, region.fixed, None, weights, None)
-        if conditions.general is not None and weights is not None:
-            minimum = minimum.replace(active=conditions.general.rows.is_equality | (weights > 0))
-        elif region.constraints is None:
-            return minimum
+        if multipliers is None and region.constraints is None:
+            return cls(x, g, box, region.fixed, None)
         # `g` would do for the first derivative, but it has no derivative of its own.
-        slope = gradient(minimum.relaxed(conditions), conditions.layout, x)
+        slope = jax.grad(conditions.lagrangian.replace(linear=None))(x, multipliers)
+        if multipliers is not None:
+            g = jax.lax.stop_gradient(slope)
         if region.constraints is not None:
-            minimum = minimum.replace(multipliers=-Projector.onto(region).balance(slope))
-        return minimum if weights is None else minimum.replace(g=jax.lax.stop_gradient(slope))
-
-    def binding(self, conditions: Conditions, x: jax.Array) -> jax.Array:
-        """c, with zeros for the constraints that are not active."""
-        assert conditions.general is not None and self.active is not None
-        return jnp.where(self.active, conditions.general(x), 0)
-
-    def relaxed(self, conditions: Conditions) -> Function:
-        """f − w·c, in the form of an objective."""
-        if (weights := self.weights) is None:
-            return conditions.objective
-
-        def objective(x: PyTree) -> tuple[jax.Array, None]:
-            value = conditions.objective(x)[0].astype(weights.dtype)
-            return value - matmul(
-                weights, self.binding(conditions, conditions.layout.pack(x))
-            ), None
-
-        return objective
-
-    def gaps(self, conditions: Conditions, x: Vector) -> jax.Array | None:
-        """Ax − b, and then c."""
-        parts = [] if self.weights is None else [self.binding(conditions, x)]
-        if conditions.region.constraints is not None:
-            matrix, target = conditions.region.constraints
-            parts.insert(0, matmul(matrix, x) - target)
-        return jnp.concatenate(parts) if parts else None
+            linear = Projector.onto(region).multipliers(slope)
+            multipliers = linear if multipliers is None else jnp.concatenate([linear, multipliers])
+        return cls(x, g, box, region.fixed, multipliers)
 
     def placed(self, conditions: Conditions) -> Vector:
         """x, with each held variable taken from what holds it."""
@@ -112,22 +117,13 @@ class Minimum(Record):
             x = _linked(x, conditions.layout.pack(conditions.x0), conditions.region.fixed)
         return x
 
-    def lagrangian(self, conditions: Conditions) -> jax.Array:
-        """L = f − w·c + λ·(Ax − b)."""
-        x, layout = self.placed(conditions), conditions.layout
-        value = self.relaxed(conditions)(layout.unpack(x))[0].astype(layout.dtype)
-        if conditions.region.constraints is None or self.multipliers is None:
-            return value
-        matrix, target = conditions.region.constraints
-        return value + matmul(self.multipliers, matmul(matrix, x) - target)
+    def value(self, conditions: Conditions) -> jax.Array:
+        """L."""
+        return conditions.lagrangian(self.placed(conditions), self.multipliers)
 
-    def imbalance(self, conditions: Conditions) -> tuple[Vector, jax.Array | None]:
-        """∇L and the gaps."""
-        x = self.placed(conditions)
-        slope = gradient(self.relaxed(conditions), conditions.layout, x)
-        if conditions.region.constraints is not None and self.multipliers is not None:
-            slope += matmul(self.multipliers, conditions.region.constraints[0])
-        return slope, self.gaps(conditions, x)
+    def residuals(self, conditions: Conditions) -> tuple[Vector, jax.Array | None]:
+        """L's gradient in x and in λ. On the free variables, both are zero at the minimum."""
+        return jax.grad(conditions.lagrangian, (0, 1))(self.placed(conditions), self.multipliers)
 
 
 def linked_box(conditions: Conditions, box: Box) -> Box:

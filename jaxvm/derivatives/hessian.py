@@ -25,25 +25,21 @@ ROWS_AT_ONCE = 32
 NOT_DIFFERENTIABLE = (AttributeError, NotImplementedError, TypeError, ValueError)
 
 
-def gradient(objective: Function, layout: Layout, x: Vector) -> Vector:
-    return jax.grad(lambda x: objective(layout.unpack(x))[0])(x)
-
-
 def rounding(objective: Program, layout: Layout) -> float:
     """The relative error of the objective's arithmetic, as far as its dtypes show it."""
     value = jax.eval_shape(lambda x: objective(x)[0], layout.example())
     return max(layout.eps, float(jnp.finfo(value.dtype).eps))
 
 
-def trace_hessian(objective: Function, layout: Layout, like: Vector) -> Program:
+def trace_hessian(function: Function, like: Vector) -> Program:
     """`x ↦ (v ↦ Hv)`: a program that does the work that depends on x alone, and returns another.
 
-    H is symmetric, so Hv is the gradient's pullback. Unlike its tangent, that exists for an
-    objective with a `custom_vjp`.
+    H is symmetric, so Hv is the gradient's pullback. Unlike its tangent, that exists for a
+    function with a `custom_vjp`.
     """
 
     def product_at(x: Vector) -> Program:
-        _, pullback = jax.vjp(lambda x: gradient(objective, layout, x), x)
+        _, pullback = jax.vjp(jax.grad(function), x)
         return trace(lambda v: pullback(v)[0], x)
 
     return trace(product_at, like)
@@ -83,10 +79,11 @@ class _ValueAndHessian:
     layout: Layout
 
     def __call__(self, objective: Program, x: jax.Array) -> tuple[jax.Array, jax.Array]:
+        program = reversible(objective)
         try:
-            product_at = trace_hessian(reversible(objective), self.layout, x)
+            product_at = trace_hessian(lambda x: program(self.layout.unpack(x))[0], x)
         except NOT_DIFFERENTIABLE as error:
-            raise TypeError(explain_missing_hessian(error)) from error
+            raise TypeError(_explain_missing_hessian(error)) from error
         guard = with_headroom if has_singularity(objective) else lambda product: product
         matrix = as_matrix(lambda x: guard(product_at(x)), x, self.layout)
         return objective(self.layout.unpack(x))[0], matrix
@@ -95,9 +92,18 @@ class _ValueAndHessian:
 _recovered = functools.partial(differentiably_recovered, order=2)
 
 
-def explain_missing_hessian(error: Exception) -> str:
+def explain_failure(error: Exception, function: Function, x: Vector) -> str:
+    """Why a minimum has no derivative. The user's function is blamed only if it fails by itself."""
+    try:
+        trace_hessian(reversible(trace(function, x)), x)
+    except NOT_DIFFERENTIABLE as own:
+        return _explain_missing_hessian(own)
+    return f"The linear system for the derivative of x could not be traced. JAX said: {error}"
+
+
+def _explain_missing_hessian(error: Exception) -> str:
     return (
-        "This needs the second derivatives of fun, and JAX cannot differentiate its gradient. If "
-        "fun uses a callback, write its derivative rule in JAX, or give that rule a rule of its "
+        "This needs the second derivatives of fun and of any constraints, and JAX cannot take "
+        "them. For a callback, write its derivative rule in JAX, or give that rule a rule of its "
         f"own. The first derivative of result.fun needs neither. JAX said: {error}"
     )

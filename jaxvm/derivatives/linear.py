@@ -1,51 +1,91 @@
-"""Solving the linear system whose solution is the motion of a minimum.
+"""The linear system whose solution is the derivative of a minimum, and three ways to solve it.
 
-Over the free variables, and with constraints Ax = b if there are any:
+Its matrix K is the Hessian of the Lagrangian in x and λ together. Over the free variables,
 
-    H u + Aᵀμ = force        A u = gap
+    [  H  −Aᵀ ] [u]
+    [ −A   0  ] [μ] = rhs
 
-Its solvers promise zero for a zero right side whatever H is, and NaN if they cannot be trusted.
+Where A is at hand as a matrix, H is projected on its null space, and solved by Cholesky's method or
+conjugate gradients. Where it would be too large, MINRES takes products with all of K.
+Each gives zero for a zero right side whatever H is, and NaN if it cannot be trusted.
 """
 
+import abc
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
+from jax.scipy.linalg import cho_solve
 
-from jaxvm.derivatives import conjugate_gradients, factorization
-from jaxvm.derivatives.system import System
+from jaxvm.derivatives.hessian import as_matrix
+from jaxvm.derivatives.options import Implicit
+from jaxvm.derivatives.preconditioner import PROBES, Preconditioner, nonzero
 from jaxvm.derivatives.undefined import link
 from jaxvm.space import vectors
-from jaxvm.space.vectors import Vector
+from jaxvm.space.feasible.projector import Projector, evening_scale
+from jaxvm.space.feasible.region import Region
+from jaxvm.space.layout import Layout
+from jaxvm.space.vectors import Vector, dot, noise, norm
+from jaxvm.staging.control import repeat, select
 from jaxvm.staging.products import matmul
-from jaxvm.staging.program import equations
+from jaxvm.staging.program import Program, equations
+from jaxvm.staging.records import Record, static
 
-# (force, gap) or (u, μ). The second is `None` without constraints.
+# A curvature within this many rounding errors of zero may be zero.
+ROUNDING_UNITS = 4
+ITERATIONS_PER_VARIABLE, MOST_ITERATIONS = 50, 20_000
+# The chance that a random right side has too small a part in H's null space to be noticed.
+CHANCE_OF_MISSING = 1e-3
+
+# A right side, or (u, μ). The second part is `None` if the system has no matrix A.
 Pair = tuple[Vector, Any]
 
 
-def solve(system: System, right: Pair) -> Pair:
-    """Solve, in a way that is linear in `right`, and differentiable in everything."""
+class System(Record):
+    """The matrix of the system, and what is known that helps to solve with it.
+
+    For `Minres`, x has the multipliers after the variables, so that H is all of K.
+    """
+
+    solver: "type[Cholesky | Krylov]" = static()
+    hessian_at: Program  # x ↦ (v ↦ Hv)
+    x: Vector
+    g: Vector
+    face: Region  # on which the minimum lies: the variables on a bound count as fixed
+    metric: Preconditioner | None  # for a Krylov method
+    options: Implicit
+    layout: Layout = static()
+    eps: float = static()  # the relative rounding error in Hv
+
+    @property
+    def matrix(self) -> jax.Array | None:
+        """A."""
+        return None if self.face.constraints is None else self.face.constraints[0]
+
+
+def solve(system: System, rhs: Pair) -> Pair:
+    """Solve, in a way that is linear in `rhs`, and differentiable in everything."""
     if any(each.primitive.name == "new_ref" for each in equations(system.hessian_at.code.jaxpr)):
-        return _solve_by_matrices(system, right)
+        return _solve_by_matrices(system, rhs)
     # Only `_multiply` is ever differentiated, so the solver may come from jit's cache.
     still = jax.lax.stop_gradient(system)
     solution = jax.lax.custom_linear_solve(
         lambda unknowns: _tied(_multiply(system, unknowns)),
-        _tied(right),
-        solve=lambda _, right: _solve(still, right, forward=True),
-        transpose_solve=lambda _, right: _solve(still, right, forward=False),
+        _tied(rhs),
+        solve=lambda _, rhs: _solve(still, rhs, forward=True),
+        transpose_solve=lambda _, rhs: _solve(still, rhs, forward=False),
         symmetric=True,
     )
     return _tied(solution)
 
 
-def _solve_by_matrices(system: System, right: Pair) -> Pair:
+def _solve_by_matrices(system: System, rhs: Pair) -> Pair:
     """JAX cannot compile a `custom_linear_solve` that holds a mutable array, so form both maps."""
-    flat, unravel = ravel_pytree(right)
+    flat, unravel = ravel_pytree(rhs)
 
     def matrix_of(linear: Callable[[Pair], Pair]) -> jax.Array:
         column = jax.vmap(lambda unit: ravel_pytree(linear(unravel(unit)))[0], out_axes=1)
@@ -75,34 +115,319 @@ def _tied(pair: Pair) -> Pair:
 
 def _multiply(system: System, unknowns: Pair) -> Pair:
     step, multipliers = system.face.without_fixed(unknowns[0]), unknowns[1]
-    force, gap = system.hessian_at(system.x)(step), None
+    top, bottom = system.hessian_at(system.x)(step), None
     if system.matrix is not None:
-        force, gap = force + matmul(multipliers, system.matrix), matmul(system.matrix, step)
-    return system.face.without_fixed(force), gap
+        top, bottom = top - matmul(multipliers, system.matrix), -matmul(system.matrix, step)
+    return system.face.without_fixed(top), bottom
 
 
 @functools.partial(jax.jit, static_argnames="forward")
-def _solve(system: System, right: Pair, forward: bool) -> Pair:
-    force, gap = system.face.without_fixed(right[0]), right[1]
-    inverse: factorization.Factors | conjugate_gradients.Iteration
-    if system.options._factors(system.layout.size):
-        inverse = factorization.Factors(system)
-    else:
-        # A singular H shows in reverse mode exactly when the loss depends on what it leaves
-        # undetermined. In forward mode the force never has a part that would show it.
-        inverse = conjugate_gradients.Iteration(system, check_rank=forward)
-    projector = inverse.projector
-
+def _solve(system: System, rhs: Pair, forward: bool) -> Pair:
+    top, bottom = system.face.without_fixed(rhs[0]), rhs[1]
+    solver = system.solver(system)
+    projector = solver.projector
+    # A singular H shows in reverse mode exactly when the loss depends on what it leaves
+    # undetermined. In forward mode the right side never has a part that would show it.
     if projector.inverse is None:
-        (step, trusted), multipliers = inverse.solve(force), None
+        (step, trusted), multipliers = solver.solve(top, check_rank=forward), None
     else:
-        closing = matmul(projector.inverse, gap)
-        within, trusted = inverse.solve(force - inverse.product(closing))
-        step = closing + within
-        multipliers = projector.balance(force - inverse.product(step))
+        normal = -matmul(projector.inverse, bottom)
+        tangent, trusted = solver.solve(top - solver.product(normal), check_rank=forward)
+        step = normal + tangent
+        multipliers = projector.multipliers(solver.product(step) - top)
 
-    idle = (vectors.max_norm(force) == 0) & (gap is None or jnp.all(gap == 0))
+    idle = (vectors.max_norm(top) == 0) & (bottom is None or jnp.all(bottom == 0))
     step, multipliers = jax.tree.map(
         lambda v: jnp.where(idle, 0, jnp.where(trusted, v, jnp.nan)), (step, multipliers)
     )
     return system.face.without_fixed(step), multipliers
+
+
+class Cholesky:
+    """The Hessian within the subspace, factored. A unit diagonal keeps units out of it."""
+
+    def __init__(self, system: System) -> None:
+        self.system, layout = system, system.layout
+        self.free = layout.to_flat(~system.face.is_fixed(system.x))
+        self.hessian = self._hessian_at(system.x)
+        self.scale = _natural_scale(self.hessian, self.free, system.matrix)
+        self.projector = Projector.onto(system.face, self.scale)
+
+        # In these units the projector P is orthogonal. PHP + (I − P) is then regular if H is
+        # regular within the subspace.
+        self.projection = jnp.diag(self.free.astype(layout.dtype))
+        if self.projector.inverse is not None:
+            across = matmul(self.projector.inverse, self.projector.matrix)
+            self.projection -= across * self.scale[None] / self.scale[:, None]
+        self.reduced = self._reduce(self.hessian)
+
+    def product(self, step: jax.Array) -> jax.Array:
+        return matmul(self.hessian, step)
+
+    def solve(self, rhs: Vector, check_rank: bool) -> tuple[Vector, jax.Array]:
+        """The step within the subspace, and whether to trust it. The rank is always checked."""
+        system, layout = self.system, self.system.layout
+        if system.options.best_effort:
+            inverse = jnp.linalg.pinv(self.reduced, hermitian=True)
+            return self._unscaled(matmul(inverse, self._scaled(rhs))), jnp.bool(True)
+
+        factor = jnp.linalg.cholesky(self.reduced), True
+        step, newton = (self._unscaled(cho_solve(factor, self._scaled(v))) for v in (rhs, system.g))
+        # x is not quite the minimum, so H can be regular here and singular there, as in a curved
+        # valley of minima. Then Newton's step takes away more than half of some curvature.
+        ahead = self._reduce(self._hessian_at(system.x - newton))
+        size = jnp.linalg.norm(self.hessian * self.scale[None] * self.scale[:, None], 1)
+        rounding = jnp.asarray(ROUNDING_UNITS * system.eps, layout.dtype) * size
+        margin = jnp.linalg.cholesky(ahead - self.reduced / 2 - rounding * self.projection)
+        return step, jnp.all(jnp.isfinite(margin))
+
+    def _hessian_at(self, x: Vector) -> jax.Array:
+        hessian = as_matrix(self.system.hessian_at, x, self.system.layout)
+        return jnp.where(self.free[None] & self.free[:, None], hessian, 0)
+
+    def _reduce(self, hessian: jax.Array) -> jax.Array:
+        scaled = hessian * self.scale[None] * self.scale[:, None]
+        if self.projector.inverse is not None:
+            scaled = matmul(self.projection, matmul(scaled, self.projection))
+        return scaled + (jnp.eye(len(scaled), dtype=scaled.dtype) - self.projection)
+
+    def _scaled(self, rhs: Vector) -> jax.Array:
+        return self.scale * self.system.layout.to_flat(self.projector.project_gradient(rhs))
+
+    def _unscaled(self, step: jax.Array) -> Vector:
+        return self.projector.project(self.system.layout.from_flat(self.scale * step))
+
+
+def _natural_scale(hessian: jax.Array, free: jax.Array, matrix: jax.Array | None) -> jax.Array:
+    """1/√Hᵢᵢ. A variable with no curvature of its own takes its scale from the constraints."""
+    curvature = abs(jnp.diag(hessian))
+    scale = jnp.where(curvature > 0, jax.lax.rsqrt(curvature), 0)
+    otherwise = 1 if matrix is None else evening_scale(jnp.where(free, abs(matrix), 0), scale)
+    return jnp.where(curvature > 0, scale, otherwise)
+
+
+class Krylov(abc.ABC):
+    """What the two iterative methods share: their limits, and their tests of a solution."""
+
+    projector: Projector
+
+    def __init__(self, system: System) -> None:
+        self.system, self.product = system, system.hessian_at(system.x)
+        limit = system.options.max_iter
+        default = min(ITERATIONS_PER_VARIABLE * system.layout.size, MOST_ITERATIONS)
+        self.max_iter = jnp.asarray(default if limit is None else limit, jnp.int32)
+
+    @abc.abstractmethod
+    def iterate(self, rhs: Vector, rtol: jax.Array) -> tuple[Vector, jax.Array]:
+        """The solution, and whether its residual has fallen by `rtol`."""
+
+    @abc.abstractmethod
+    def random_rhs(self) -> Vector: ...
+
+    def solve(self, rhs: Vector, check_rank: bool) -> tuple[Vector, jax.Array]:
+        """The step within the subspace, and whether to trust it."""
+        options, layout, eps = self.system.options, self.system.layout, self.system.eps
+        default = 1e-10 if eps < 1e-10 else max(1e-5, eps)
+        rtol = default if options.rtol is None else options.rtol
+        step, trusted = self.iterate(rhs, jnp.asarray(rtol, layout.dtype))
+        if options.best_effort:
+            return step, jnp.bool(True)
+        if check_rank:
+            # A singular system has no solution for a random right side.
+            enough = max(CHANCE_OF_MISSING / math.sqrt(layout.size), default)
+            trusted &= self.iterate(self.random_rhs(), jnp.asarray(enough, layout.dtype))[1]
+        return step, trusted
+
+    def attainable(self, rtol: jax.Array) -> jax.Array:
+        """A limit for the true residual. The recurrence's own goes on falling below rounding."""
+        return jnp.maximum(2 * rtol, self.system.eps ** (1 / 3))
+
+    def free_product(self, step: Vector) -> Vector:
+        face = self.system.face
+        return face.without_fixed(self.product(face.without_fixed(step)))
+
+
+class _Conjugate(Record):
+    """The loop's carry. Sizes are squares of the residual r in the metric M: rᵀMr."""
+
+    step: Vector
+    residual: Vector
+    direction: Vector
+    size: jax.Array
+    count: jax.Array
+    sound: jax.Array  # nothing has shown H to be singular or indefinite
+    best: tuple[Vector, jax.Array] | None  # for a best effort: the best step, and its size
+
+
+class ConjugateGradients(Krylov):
+    """Within the subspace, preconditioned by the solver's own metric."""
+
+    def __init__(self, system: System) -> None:
+        assert system.metric is not None
+        super().__init__(system)
+        self.metric = system.metric.checked_against(self.free_product)
+        self.projector = Projector.onto(system.face, self.metric.scale)
+
+    def random_rhs(self) -> Vector:
+        return self.metric.random_rhs(0)
+
+    def iterate(self, rhs: Vector, rtol: jax.Array) -> tuple[Vector, jax.Array]:
+        residual, direction, length = self._normalized(rhs)
+        zero, size = vectors.full_like(residual, 0), dot(residual, direction)
+        best = (zero, size) if self.system.options.best_effort else None
+        last = repeat(
+            lambda it: it.sound & (it.size > rtol**2) & (it.count < self.max_iter),
+            self._advance,
+            _Conjugate(zero, residual, direction, size, jnp.int32(0), jnp.bool(True), best),
+        )
+        if last.best is not None:
+            return length * select(last.sound, last.step, last.best[0]), last.sound
+
+        residual -= self._within(self.product(last.step))
+        converged = last.sound & (abs(last.size) <= rtol**2)
+        converged &= abs(dot(residual, self._precondition(residual))) <= self.attainable(rtol) ** 2
+        # x is not quite the minimum, so H can be regular here and singular there. Then a step
+        # toward it takes away more than half of the curvature.
+        step = length * last.step
+        unit = step / nonzero(vectors.max_norm(step))
+        return step, converged & (dot(unit, self._ahead(step)) >= dot(unit, self._within(rhs)) / 2)
+
+    def _advance(self, it: _Conjugate) -> _Conjugate:
+        change = self._within(self.product(it.direction))
+        curvature = _fused_dot(it.direction, change)
+        distance = it.size / curvature
+        step, residual = it.step + distance * it.direction, it.residual - distance * change
+        descent = self._precondition(residual)
+        size = _fused_dot(residual, descent)
+        # The size starts at 1, and can grow by no more than the condition number.
+        sound, best = size < self.system.eps**-2, it.best
+        if best is None:
+            sound &= curvature > 0
+        else:
+            best = select(size < best[1], (step, size), best)
+        direction = descent + size / it.size * it.direction
+        return _Conjugate(step, residual, direction, size, it.count + 1, sound, best)
+
+    def _within(self, rhs: Vector) -> Vector:
+        return self.projector.project_gradient(rhs)
+
+    def _precondition(self, rhs: Vector) -> Vector:
+        return self.projector.project(self.metric(rhs))
+
+    def _normalized(self, rhs: Vector) -> tuple[Vector, Vector, jax.Array]:
+        """r and Mr, divided by the length that makes rᵀMr = 1 so that nothing overflows."""
+        rhs = self._within(rhs)
+        largest = nonzero(vectors.max_norm(rhs))
+        rhs = rhs / largest
+        descent = self._precondition(rhs)
+        length = nonzero(jnp.sqrt(dot(rhs, descent)))
+        return rhs / length, descent / length, largest * length
+
+    @functools.cached_property
+    def _ahead(self) -> Program:
+        """v ↦ Hv, after the multiple of −Mg that comes nearest to Newton's step."""
+        _, direction, length = self._normalized(self.system.g)
+        curvature = dot(direction, self.product(direction))
+        step = jnp.where(curvature > 0, length / curvature, 0) * direction
+        return self.system.hessian_at(self.system.x - step)
+
+
+def _fused_dot(a: Vector, b: Vector) -> jax.Array:
+    """a·b, or NaN after an overflow. Beside a second reduction, the sum is faster than alone."""
+    total, largest = vectors.measure([a * b], [a * b])
+    return jnp.where(largest < jnp.inf, total, jnp.nan)
+
+
+class Minres(Krylov):
+    """For all of K, which is indefinite, in units that give its rows like lengths."""
+
+    def __init__(self, system: System) -> None:
+        assert system.metric is not None
+        super().__init__(system)
+        self.projector, self.variables = Projector.onto(system.face), system.metric.diagonal.size
+        self.scale = system.face.without_fixed(self._units(system.metric))
+
+    def solve(self, rhs: jax.Array, check_rank: bool) -> tuple[jax.Array, jax.Array]:
+        step, trusted = super().solve(self.scale * rhs, check_rank)
+        return self.scale * step, trusted
+
+    def random_rhs(self) -> jax.Array:
+        # Redundant constraints make K singular too, but leave x determined.
+        is_variable = jnp.arange(self.scale.size) < self.variables
+        return self.system.face.without_fixed(jnp.where(is_variable, noise(self.scale, 0), 0))
+
+    def iterate(self, rhs: jax.Array, rtol: jax.Array) -> tuple[jax.Array, jax.Array]:
+        def scaled(v: jax.Array) -> jax.Array:
+            return self.scale * self.free_product(self.scale * v)
+
+        length = nonzero(norm(rhs))
+        step, converged = _minres(scaled, rhs / length, rtol, self.max_iter)
+        return length * step, converged & (
+            norm(rhs / length - scaled(step)) <= self.attainable(rtol)
+        )
+
+    def _units(self, metric: Preconditioner) -> jax.Array:
+        """Those in which H's rows have about length 1, and then so have A's."""
+        size, count = self.variables, self.system.layout.size - self.variables
+
+        def columns(v: jax.Array) -> jax.Array:
+            return self.free_product(jnp.pad(v, (0, count)))
+
+        def add_probe(seed: jax.Array, rows: jax.Array) -> jax.Array:
+            return jnp.hypot(rows, columns(units * jnp.sign(noise(units, seed))))
+
+        units = metric.checked_against(lambda v: columns(v)[:size]).scale
+        rows = jax.lax.fori_loop(0, PROBES, add_probe, jnp.pad(0 * units, (0, count))) / PROBES**0.5
+        typical = jnp.sqrt(nonzero(norm(units * rows[:size]) / math.sqrt(size)))
+        return jnp.concatenate([units / typical, typical / nonzero(rows[size:])])
+
+
+class _Lanczos(Record):
+    """The loop's carry. Each pair has the newer last."""
+
+    vectors: tuple[jax.Array, jax.Array]  # of the Krylov basis
+    coupling: jax.Array  # between those two
+    cosines: tuple[jax.Array, jax.Array]  # of the rotations that make its matrix triangular
+    sines: tuple[jax.Array, jax.Array]
+    directions: tuple[jax.Array, jax.Array]
+    step: jax.Array
+    residual: jax.Array  # its length, with a sign
+    count: jax.Array
+
+
+def _minres(
+    product: Callable[[jax.Array], jax.Array], rhs: jax.Array, rtol: jax.Array, limit: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """Paige and Saunders's method (1975), for a right side of length 1 or 0."""
+
+    def advance(now: _Lanczos) -> _Lanczos:
+        (older, vector), (c0, c1), (s0, s1) = now.vectors, now.cosines, now.sines
+        image = product(vector) - now.coupling * older
+        diagonal = dot(vector, image)
+        image -= diagonal * vector
+        coupling = jnp.sqrt(dot(image, image))
+        # The new column, after the two earlier rotations.
+        top, middle = s0 * now.coupling, s1 * diagonal + c0 * c1 * now.coupling
+        bottom = c1 * diagonal - c0 * s1 * now.coupling
+        pivot = jnp.hypot(bottom, coupling)
+        cosine, sine = bottom / nonzero(pivot), jnp.where(pivot > 0, coupling / pivot, 1)
+        direction = (vector - top * now.directions[0] - middle * now.directions[1]) / nonzero(pivot)
+        return _Lanczos(
+            vectors=(vector, image / nonzero(coupling)),
+            coupling=coupling,
+            cosines=(c1, cosine),
+            sines=(s1, sine),
+            directions=(now.directions[1], direction),
+            step=now.step + cosine * now.residual * direction,
+            residual=-sine * now.residual,
+            count=now.count + 1,
+        )
+
+    zeros, zero = jnp.zeros_like(rhs), jnp.zeros_like(rtol)
+    pairs = (zero + 1, zero + 1), (zero, zero), (zeros, zeros)
+    last = repeat(
+        lambda now: (abs(now.residual) > rtol) & (now.count < limit),
+        advance,
+        _Lanczos((zeros, rhs), zero, *pairs, zeros, norm(rhs), jnp.int32(0)),
+    )
+    return last.step, abs(last.residual) <= rtol

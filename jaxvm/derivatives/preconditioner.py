@@ -47,19 +47,19 @@ class Preconditioner(Record):
         floor = jnp.where(diagonal > 0, layout.eps**0.5 * diagonal, nonzero(jnp.max(diagonal)))
         return cls(diagonal + floor, learned + jnp.diag(floor), jnp.bool(False))
 
-    def __call__(self, force: Vector) -> Vector:
-        return self.diagonal * force if self.matrix is None else matmul(self.matrix, force)
+    def __call__(self, residual: Vector) -> Vector:
+        return self.diagonal * residual if self.matrix is None else matmul(self.matrix, residual)
 
     @property
     def scale(self) -> Vector:
         return vectors.blockwise(jnp.sqrt, self.diagonal)
 
-    def random_force(self, seed: int | jax.Array) -> Vector:
-        """A force with a like share in every variable, as the metric measures them."""
+    def random_rhs(self, seed: int | jax.Array) -> Vector:
+        """A right side with a like share in every variable, as the metric measures them."""
         blocks, structure = jax.tree.flatten(self.scale)
         seeds = jnp.asarray(seed, jnp.uint32) * len(blocks)
-        forces = [vectors.noise(scale, seeds + i) / scale for i, scale in enumerate(blocks)]
-        return jax.tree.unflatten(structure, forces)
+        parts = [vectors.noise(scale, seeds + i) / scale for i, scale in enumerate(blocks)]
+        return jax.tree.unflatten(structure, parts)
 
     def checked_against(self, product: Callable[[Vector], Vector]) -> "Preconditioner":
         """The metric, rescaled by Ruiz's iteration if it has missed the variables' scales.
@@ -91,7 +91,7 @@ class Preconditioner(Record):
         """Estimates of the lengths of HM's rows, in the metric's units, up to a common factor."""
 
         def add_probe(seed: jax.Array, sizes: Vector) -> Vector:
-            return sizes + abs(self.scale * product(self(self.random_force(seed))))
+            return sizes + abs(self.scale * product(self(self.random_rhs(seed))))
 
         return jax.lax.fori_loop(0, PROBES, add_probe, vectors.full_like(self.diagonal, 0))
 

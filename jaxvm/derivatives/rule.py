@@ -1,13 +1,12 @@
 """The derivative rule of a minimum.
 
-A variable that is fixed, or on a bound, follows what holds it. The others keep the Lagrangian
-L = f + λ·(Ax − b) stationary. So, with a dot for the change that the inputs and the held variables
-make by themselves,
+A variable that is fixed, or on a bound, follows what holds it. The others, with the multipliers,
+keep the Lagrangian L = f − λ·c stationary. So, with K for L's Hessian in x and λ, and a dot for the
+change that the inputs and the held variables make by themselves,
 
-    H u + Aᵀμ = −(∇L)˙        A u = −(Ax − b)˙
+    K (u, μ) = −(∇L)˙
 
-gives their motion u, and the minimum's value changes by L̇, with no system to solve. General
-constraints that are active add their terms to L, and their gradients to the rows of A.
+gives the tangents u and μ of x and λ. The minimum's value changes by L̇, with no system to solve.
 
 The rule is attached to a finished result, so the iteration is never differentiated. It uses the
 answer with the rule attached again, which makes derivatives of every order right.
@@ -19,13 +18,17 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxvm.derivatives import hessian
+from jaxvm.derivatives import hessian, linear
 from jaxvm.derivatives.conditions import Conditions, Minimum, linked_box
-from jaxvm.derivatives.motion import Motion, motion_of
+from jaxvm.derivatives.linear import System
 from jaxvm.derivatives.options import DEFAULT_DERIVATIVE, Implicit
+from jaxvm.derivatives.preconditioner import Preconditioner
 from jaxvm.derivatives.undefined import refused, shield, shield_tangents, undefined
 from jaxvm.machine.result import Result
 from jaxvm.objective.autodiff.tangents import for_custom_rule, is_moving, tangent_of
+from jaxvm.space.feasible.projector import Projector
+from jaxvm.space.feasible.region import Region
+from jaxvm.space.layout import Layout
 from jaxvm.space.vectors import Vector
 from jaxvm.staging.records import PyTree, is_traced
 
@@ -93,20 +96,27 @@ def _tangents(
     """Those of the fields that have any, where the result is usable."""
     layout, general = conditions.layout, conditions.general
     box = jax.lax.stop_gradient(conditions.region.box if result.state is None else result.state.box)
-    weights = None
+    multipliers = None
     if general is not None and answer.multipliers is not None:
-        weights = general.rows.pack(answer.multipliers, layout.dtype)
-    x, weights, box, here = shield(usable, (layout.pack(answer.x), weights, box, conditions))
-    here, moved = here.robust(), shield_tangents(usable, change)
-    minimum = Minimum.of(here, x, layout.pack_gradient(result.jac), box, weights)
+        multipliers = general.rows.pack(answer.multipliers, layout.dtype)
+    x, multipliers, box, own = shield(usable, (layout.pack(answer.x), multipliers, box, conditions))
+    here, moved = own.robust(), shield_tangents(usable, change)
+    minimum = Minimum.of(here, x, layout.pack_gradient(result.jac), box, multipliers)
 
-    fun = tangent_of(minimum.lagrangian, here, moved).astype(result.fun.dtype)
+    fun = tangent_of(minimum.value, here, moved).astype(result.fun.dtype)
     try:
-        motion = motion_of(minimum, here, moved, options, result, usable)
+        # An unusable lane must not keep the others waiting, in either mode.
+        rhs = jax.tree.map(
+            lambda v: jnp.where(usable, -v, 0), tangent_of(minimum.residuals, here, moved)
+        )
+        step, mu, redundant = _solve(minimum, here, rhs, options, result)
     except hessian.NOT_DIFFERENTIABLE as error:
-        refusal = refused(hessian.explain_missing_hessian(error), moved).astype(layout.dtype)
-        motion = jax.tree.map(lambda v: jnp.zeros_like(v) + refusal, Motion(x, weights))
-    step = motion.step + tangent_of(minimum.placed, here, moved)
+        message = hessian.explain_failure(
+            error, lambda x: own.lagrangian(x, minimum.multipliers), x
+        )
+        refusal, redundant = refused(message, moved).astype(layout.dtype), None
+        step, mu = jax.tree.map(lambda v: jnp.zeros_like(v) + refusal, (x, minimum.multipliers))
+    step += tangent_of(minimum.placed, here, moved)
 
     def through(function: Callable[[Vector, Conditions], PyTree]) -> PyTree:
         return tangent_of(lambda inputs: function(*inputs), (x, here), (step, moved))
@@ -114,17 +124,58 @@ def _tangents(
     fields = {"x": layout.unpack(step), "fun": fun, "aux": result.aux}
     if jax.tree.leaves(result.aux):
         fields["aux"] = through(lambda x, inputs: inputs.objective(layout.unpack(x))[1])
-    if general is None or motion.weights is None:
+    if general is None or multipliers is None:
         return fields
-    weights = motion.weights
-    if motion.ambiguous is not None and not options.best_effort:
-        (nans,) = undefined(motion.ambiguous, conditions, change, [weights])
-        weights = nans + jnp.where(motion.ambiguous, 0, weights)
+    if redundant is not None and not options.best_effort:
+        (nans,) = undefined(redundant, conditions, change, [mu])
+        mu = nans + jnp.where(redundant, 0, mu)
     values = through(lambda x, inputs: inputs.general and inputs.general(x))
     return fields | {
-        "multipliers": general.rows.unpack(weights),
+        "multipliers": here.lagrangian.rows.unpack(mu),
         "constraint_values": general.rows.unpack(values),
     }
+
+
+def _solve(
+    minimum: Minimum, here: Conditions, rhs: linear.Pair, options: Implicit, result: Result
+) -> tuple[Vector, Any, jax.Array | None]:
+    """u and μ. Where the Jacobian is formed, also the constraints whose μ is not determined."""
+    layout, lagrangian, general = here.layout, here.lagrangian, here.general
+    x, multipliers = minimum.x, minimum.multipliers
+    eps, factored = hessian.rounding(here.objective, layout), options._factors(layout.size)
+    metric = None if factored else Preconditioner.of(result, layout)
+    face = Region(None, minimum.held, here.region.constraints)
+
+    if general is not None and multipliers is not None:
+        active, n = lagrangian.rows.active(multipliers), layout.size
+        if not factored:
+            z, held = (
+                jnp.concatenate([x, multipliers]),
+                jnp.concatenate([face.is_fixed(x), ~active]),
+            )
+            hessian_at = hessian.trace_hessian(lambda z: lagrangian(z[:n], z[n:]), z)
+            face, layout = Region(fixed=held), Layout.of(z, flat=True)
+            system = System(linear.Minres, hessian_at, z, None, face, metric, options, layout, eps)
+            solution, _ = linear.solve(system, (jnp.concatenate(rhs), None))
+            return solution[:n], solution[n:], None
+        active = active[lagrangian.rows.linear :]
+        jacobian = jax.jacrev(lambda x: jnp.where(active, general(x), 0))(x)
+        face = face.requiring(jacobian, jnp.zeros_like(jacobian[:, 0]))
+
+    solver = linear.Cholesky if factored else linear.ConjugateGradients
+    hessian_at = hessian.trace_hessian(lambda x: lagrangian(x, multipliers), x)
+    system = System(solver, hessian_at, x, minimum.g, face, metric, options, layout, eps)
+    redundant = None if general is None else _is_redundant(jax.lax.stop_gradient(face), eps)
+    return *linear.solve(system, rhs), redundant
+
+
+def _is_redundant(face: Region, eps: float) -> jax.Array:
+    """Which rows are in the span of the others and the held variables, and not all zero."""
+    assert face.constraints is not None
+    projector = Projector.onto(face)
+    assert projector.inverse is not None
+    leverages = jnp.sum(projector.matrix * projector.inverse.T, axis=1)
+    return (leverages < 1 - eps ** (1 / 3)) & jnp.any(face.constraints[0] != 0, axis=1)
 
 
 def _floats(tree: PyTree) -> list[jax.Array]:

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxvm.derivatives.conditions import Lagrangian
 from jaxvm.derivatives.hessian import dense_hessian, rounding, with_hessian
 from jaxvm.diagnostics.monitor import Monitor
 from jaxvm.drivers.loop import Stop
@@ -18,9 +19,9 @@ from jaxvm.fitting.build_fit import assemble
 from jaxvm.fitting.cost_fit import read_errordef, rough_errors, with_cost, with_data_apart
 from jaxvm.fitting.errors.covariance import Assessment, assess, from_hessian, without
 from jaxvm.fitting.errors.from_metric import assess_metric
-from jaxvm.fitting.general import Surface, lagrangian
+from jaxvm.fitting.general import Surface
 from jaxvm.fitting.lost_digits import checked_fit
-from jaxvm.fitting.problems import Lagrangian, Objective
+from jaxvm.fitting.problems import Objective, OnTangentPlane
 from jaxvm.fitting.result import Fit, labelled
 from jaxvm.machine.result import Result
 from jaxvm.machine.state import State
@@ -143,7 +144,7 @@ def fit(
             weights = general.rows.pack(result.multipliers, layout.dtype)
             # The NaN derivatives of a failed lane must not reach what it shares with the others.
             weights = jnp.where(found.valid, weights, jax.lax.stop_gradient(weights))
-            curved = lagrangian(objective, general, layout, weights)
+            curved = Lagrangian(objective, layout, general).as_objective(weights)
         form = (
             None if covariance == "metric" else (functools.partial(_hessian_form, layout), curved)
         )
@@ -172,8 +173,8 @@ def _judge_by_lagrangian(
 ) -> Assessment:
     problem, x, multipliers = without_derivatives((problem, answer.x, answer.multipliers))
     near = problem.near(_flat(x), multipliers)
-    assert isinstance(near, Lagrangian)
-    curved = lagrangian(objective, general, problem.layout, near.weights)
+    assert isinstance(near, OnTangentPlane)
+    curved = Lagrangian(objective, problem.layout, general).as_objective(near.multipliers)
     bare = problem.replace(region=near.region, surface=None)
     return _judge_by_hessian(curved, bare, x, errordef)(answer)
 

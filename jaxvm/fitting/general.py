@@ -28,7 +28,7 @@ from jaxvm.space.feasible.region import Region
 from jaxvm.space.layout import Layout
 from jaxvm.space.vectors import is_positive
 from jaxvm.staging.products import matmul
-from jaxvm.staging.program import Program, trace
+from jaxvm.staging.program import trace
 from jaxvm.staging.records import PyTree, static
 
 # Gradients are taken to repeat others if they are within ε to this power of their span. Those of
@@ -81,7 +81,7 @@ class Surface(Evaluator):
 
 @jax.jit
 def _tangent(surface: Surface, region: Region, x: jax.Array, weights: jax.Array) -> Region:
-    jacobian, active = surface.program(x)[1].T, surface.rows.is_equality | (weights > 0)
+    jacobian, active = surface.program(x)[1].T, surface.rows.active(weights)
     # A gradient may be infinite in a variable that is held.
     held = region.is_fixed(x)[None] | (region.on_bound(x)[None] & ~jnp.isfinite(jacobian))
     matrix = jnp.where(active[:, None] & ~held, jacobian, 0)
@@ -100,15 +100,3 @@ def _even_units(matrix: jax.Array, x: jax.Array) -> jax.Array:
     counts = terms > eps**ROUNDING * jnp.max(terms, axis=1, keepdims=True)
     scale = evening_scale(jnp.where(counts, abs(matrix), 0), size)
     return jnp.where(jnp.any(counts, axis=0), scale, size)
-
-
-def lagrangian(objective: Program, general: General, layout: Layout, weights: jax.Array) -> Program:
-    """f − w·c, in the form of an objective."""
-
-    active = general.rows.is_equality | (weights > 0)
-
-    def value(x: PyTree) -> tuple[jax.Array, None]:
-        borne = matmul(weights, jnp.where(active, general(layout.pack(x)), 0))
-        return objective(x)[0].astype(borne.dtype) - borne, None
-
-    return trace(value, layout.example())

@@ -78,8 +78,10 @@ class Problem(Record, abc.ABC):
         """One with no general constraints, and the same shape around the answer."""
         if self.surface is None:
             return self
-        weights = self.surface.weights(multipliers, x.dtype)
-        return Lagrangian(self.surface.tangent(self.region, x, weights), self.layout, self, weights)
+        packed = self.surface.weights(multipliers, x.dtype)
+        return OnTangentPlane(
+            self.surface.tangent(self.region, x, packed), self.layout, self, packed
+        )
 
     def freedom(self, x: jax.Array) -> jax.Array:
         """The number of parameters, less those that are fixed or follow from equations."""
@@ -87,17 +89,18 @@ class Problem(Record, abc.ABC):
         return region.freedom(x)
 
 
-class Lagrangian(Problem):
-    """f − w·c."""
+class OnTangentPlane(Problem):
+    """The Lagrangian of a problem, on the tangent plane of its active constraints."""
 
     whole: Problem
-    weights: jax.Array
+    multipliers: jax.Array
 
     def value_and_grad(self, x: jax.Array) -> tuple[jax.Array, jax.Array]:
-        assert self.whole.surface is not None
-        value, gradient = self.whole.value_and_grad(x)
-        values, slopes = (jnp.where(self.weights == 0, 0, v) for v in self.whole.surface.program(x))
-        return value - matmul(values, self.weights), gradient - matmul(slopes, self.weights)
+        surface = self.whole.surface
+        assert surface is not None
+        pairs = zip(self.whole.value_and_grad(x), surface.program(x), strict=True)
+        value, gradient = (surface.rows.lagrangian(f, c, self.multipliers) for f, c in pairs)
+        return value, gradient
 
 
 class Objective(Problem):

@@ -9,6 +9,7 @@ from jax.test_util import check_grads
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxvm
+from jaxvm.derivatives import linear
 from jaxvm.derivatives.hessian import dense_hessian
 from jaxvm.objective.tracing import trace_objective
 from jaxvm.space.layout import Layout
@@ -252,6 +253,16 @@ def test_a_callback_has_only_the_derivative_of_its_value():
     for mode in (jax.grad, jax.jacfwd, lambda f: jax.jit(jax.jacfwd(f))):
         with pytest.raises(TypeError, match="needs the second derivatives of fun"):
             mode(lambda y: solve(y).x)(3.0)
+
+
+def test_second_derivatives_that_exist_are_not_blamed(monkeypatch):
+    def broken(*_):
+        raise ValueError("a fault in the linear solve")
+
+    monkeypatch.setattr(linear, "solve", broken)
+    with pytest.raises(TypeError, match="a fault in the linear solve") as caught:
+        jax.make_jaxpr(jax.grad(lambda y: jaxvm.minimize(lambda x: (x - y) ** 2, 0.0).x))(3.0)
+    assert "second derivatives" not in str(caught.value)
 
 
 @pytest.mark.exhaustive

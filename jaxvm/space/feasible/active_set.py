@@ -48,7 +48,7 @@ def pressed(region: Region, x: jax.Array, gradient: jax.Array, scale: jax.Array)
 
     def release(carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         held = carry[0]
-        multipliers = Projector.onto(region.holding(held), 1 / scale).balance(gradient)
+        multipliers = Projector.onto(region.holding(held), 1 / scale).multipliers(gradient)
         still = held & box.blocks(x, matmul(multipliers, matrix) - gradient)
         return still, jnp.any(still) & jnp.any(still != held)
 

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxvm.space.layout import Layout
+from jaxvm.staging.products import matmul
 from jaxvm.staging.records import PyTree, Record
 
 KINDS = ("equalities", "inequalities")
@@ -46,6 +47,18 @@ class Rows:
     @property
     def is_equality(self) -> jax.Array:
         return jnp.arange(self.count) < self.linear + self.equalities
+
+    def active(self, multipliers: jax.Array) -> jax.Array:
+        """The equalities, and the inequalities whose multipliers are positive."""
+        return self.is_equality | (multipliers > 0)
+
+    def lagrangian(self, f: jax.Array, values: jax.Array, multipliers: jax.Array) -> jax.Array:
+        """L = f − λ·c. Given ∇f and the Jacobian's transpose, it is ∇L.
+
+        A constraint that is not active plays no part, even if it is infinite.
+        """
+        active = jnp.where(self.active(multipliers), values, 0)
+        return f.astype(active.dtype) - matmul(active, multipliers)
 
     def violations(self, values: jax.Array) -> jax.Array:
         return abs(values - self.nearest(values))

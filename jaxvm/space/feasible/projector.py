@@ -51,9 +51,9 @@ class Projector(Record):
         gradient = self.region.without_fixed(gradient)
         if self.inverse is None:
             return gradient
-        return gradient - matmul(self.balance(gradient), self.matrix)
+        return gradient - matmul(self.multipliers(gradient), self.matrix)
 
-    def balance(self, gradient: Vector) -> jax.Array:
+    def multipliers(self, gradient: Vector) -> jax.Array:
         """Gᵀg: the μ with Aᵀμ = g on the free variables, if there is one."""
         assert self.inverse is not None
         return matmul(self.region.without_fixed(gradient), self.inverse)
