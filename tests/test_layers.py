@@ -56,7 +56,7 @@ def test_imports_point_one_way(parent):
 def test_only_solvers_and_the_augmented_lagrangian_among_methods_know_of_the_safeguards():
     for module in MODULES:
         if module[0] == "methods" and any(each[0] == "safeguards" for each in own_imports(module)):
-            assert module[-1] in ("solver", "augmented", "rounds"), module
+            assert module[-1] in ("solver", "augmented"), module
 
 
 def test_the_manual_draws_the_same_order():

@@ -14,10 +14,8 @@ from jaxvm.machine.evaluation import Evaluation
 from jaxvm.machine.method import Method
 from jaxvm.machine.state import State
 from jaxvm.machine.status import Status, code
-from jaxvm.methods.constrained.augmented import AugmentedLagrangian
-from jaxvm.methods.constrained.method import ConstrainedMethod
-from jaxvm.methods.constrained.outer import PenalizedPoint
-from jaxvm.methods.constrained.point import LinearizedPoint
+from jaxvm.methods.constrained.augmented import AugmentedLagrangian, PenalizedPoint
+from jaxvm.methods.constrained.method import ConstrainedMethod, LinearizedPoint
 from jaxvm.methods.constrained.sequential import SequentialQuadratic
 from jaxvm.methods.constrained.solver import SQP
 from jaxvm.methods.lbfgs.solver import LBFGS

@@ -13,8 +13,7 @@ from jaxvm.drivers import loop
 from jaxvm.drivers.posing import Constrained, Evaluator
 from jaxvm.machine.evaluation import Evaluation
 from jaxvm.machine.state import State
-from jaxvm.methods.constrained.optimality import Sizes
-from jaxvm.methods.constrained.point import LinearizedPoint
+from jaxvm.methods.constrained.method import LinearizedPoint, Sizes
 from jaxvm.methods.constrained.sequential import SequentialQuadratic
 from jaxvm.methods.dense.factor import Factor
 from jaxvm.methods.dense.first_metric import FirstMetric

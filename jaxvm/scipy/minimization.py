@@ -15,7 +15,7 @@ from jaxvm.machine import step
 from jaxvm.machine.evaluation import Evaluation
 from jaxvm.machine.state import State
 from jaxvm.machine.status import Status
-from jaxvm.methods.constrained.point import LinearizedPoint
+from jaxvm.methods.constrained.method import LinearizedPoint
 from jaxvm.methods.solver import Solver, method_of
 from jaxvm.scipy.constraints import Constraint, as_list, evaluate, read_bounds, read_constraint
 from jaxvm.scipy.differences import Array, Differences

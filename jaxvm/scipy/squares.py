@@ -18,9 +18,8 @@ from jaxvm.machine.evaluation import Evaluation
 from jaxvm.machine.result import Result
 from jaxvm.machine.state import State
 from jaxvm.machine.status import Status, first_status, has
-from jaxvm.methods.least_squares.gauss_newton import Descent
+from jaxvm.methods.least_squares.gauss_newton import Descent, Step
 from jaxvm.methods.least_squares.linearization import Linearization
-from jaxvm.methods.least_squares.trust_region import Step
 from jaxvm.scipy.differences import Array
 from jaxvm.scipy.functions import Function
 from jaxvm.space.feasible.box import Box

@@ -5,8 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from jaxvm.methods.least_squares.gauss_newton import feasible_step
 from jaxvm.methods.least_squares.linearization import Linearization
-from jaxvm.methods.least_squares.trust_region import feasible_step
 from jaxvm.space.feasible.box import Box
 from jaxvm.space.feasible.region import Region
 from jaxvm.staging.decompositions import triangle

@@ -8,8 +8,8 @@ error all along, and one that is only poorly determined does settle.
 import jax
 import jax.numpy as jnp
 
+from jaxvm.methods.least_squares.gauss_newton import Step
 from jaxvm.methods.least_squares.linearization import Linearization
-from jaxvm.methods.least_squares.trust_region import Step
 from jaxvm.space.feasible.region import Region
 from jaxvm.staging.control import select
 from jaxvm.staging.records import Record

@@ -1,8 +1,17 @@
 """Sequential quadratic programming with a variable metric (Han, 1977; Powell, 1978).
 
-Each iteration solves the `subproblem`, backtracks along its step until the `merit` function falls,
-and learns the Lagrangian's curvature from the step by the `update`. `recovery` decides what to do
-when that stalls.
+Each iteration solves the `subproblem`, backtracks along its step until a merit function falls, and
+updates the Lagrangian's Hessian. The merit function is an augmented Lagrangian, as in NPSOL:
+
+    M = f − λ·(c − s) + ½ Σ ρᵢ (cᵢ − sᵢ)² + the elastic penalty on s
+
+The search moves x, the multipliers λ and the slacks s together toward the subproblem's solution
+(Gill, Murray, Saunders and Wright, 1986). M is smooth, so unlike the ℓ1 penalty it accepts full
+steps along a curved constraint, with no second-order correction.
+
+After a stall at a feasible point, one probe measures the curvature, which the stopping test needs
+and a long last step does not show. Then the method restarts with a new H. An infeasible point that
+is stationary for the violation may be a mere saddle, so it jumps some way off and tries again.
 """
 
 import dataclasses
@@ -15,37 +24,56 @@ from jaxvm.machine.evaluation import Evaluation
 from jaxvm.machine.method import Proposal, Report, Setup
 from jaxvm.machine.state import State
 from jaxvm.machine.status import Status, code, first_status, has
-from jaxvm.methods.constrained import assessment, merit, recovery, subproblem
-from jaxvm.methods.constrained.iteration import (
-    AIMING,
-    FIRST_RADIUS,
-    JUMPING,
-    PROBING,
-    SEARCHING,
-    Iteration,
-    Search,
-    iterate_of,
-)
-from jaxvm.methods.constrained.method import ConstrainedMethod, movable
-from jaxvm.methods.constrained.optimality import (
+from jaxvm.methods.constrained import subproblem
+from jaxvm.methods.constrained.method import (
+    LOCAL_STEP,
     ROUNDING_UNITS,
+    ConstrainedMethod,
+    ConstrainedPoint,
+    ConstrainedState,
+    Errors,
+    LinearizedPoint,
+    Sizes,
     Tolerances,
+    blank_fields,
+    displaced,
+    is_vacuous,
     largest_share,
+    movable,
+    pattern,
     positive_or_one,
+    stationarity,
     stiffened,
 )
-from jaxvm.methods.constrained.point import LinearizedPoint, blank_fields, is_vacuous
-from jaxvm.methods.constrained.update import updated
+from jaxvm.methods.constrained.subproblem import Step, updated
 from jaxvm.methods.dense.first_metric import FirstMetric, read_metric
 from jaxvm.space.checks import Number
 from jaxvm.space.feasible.box import Box
+from jaxvm.space.feasible.general import Rows
+from jaxvm.space.feasible.plane import Constraints
 from jaxvm.space.feasible.reading import check_consistent, read_region
 from jaxvm.space.feasible.region import Region
 from jaxvm.space.layout import Layout
 from jaxvm.space.vectors import max_norm
-from jaxvm.staging.control import repeat, select, when
-from jaxvm.staging.products import matmul
-from jaxvm.staging.records import PyTree, static
+from jaxvm.staging.control import first_of, repeat, select, when
+from jaxvm.staging.products import FULL_PRECISION, matmul
+from jaxvm.staging.records import PyTree, Record, static
+
+# The least ρ, in units in which the gradients of f and of the constraint have length 1.
+LEAST_PENALTY = 0.01
+
+# What comes next: a subproblem; or an evaluation along its step, beside the iterate to measure the
+# curvature, or at a point from which to start again.
+AIMING, SEARCHING, PROBING, JUMPING = range(4)
+# No variable changes by more than this multiple of its size, until such steps have gone well.
+FIRST_RADIUS = 2.0
+# A stall within this many evaluations of a NaN is put down to it.
+NEAR_WALL = 8
+
+# A relative violation at which a feasible point is surely close by.
+NEAR = 1e-3
+# Linearizations that contradict each other prove nothing unless the step leaves this share of it.
+STUCK = 0.99
 
 SUFFICIENT_DECREASE = 1e-4
 MAX_TRIALS = 25
@@ -56,6 +84,312 @@ FIRST_CAP, CAP_GROWTH = 1e3, 10
 MOST_TILT = 0.1
 # A step that was cut to less than this share is no progress.
 CRAWL = 1e-3
+
+PATIENCE = 8
+MAX_RESTARTS = 8
+# The jumps away from the least violation, as shares of x.
+ESCAPES = (0.1, 1.0)
+
+
+class Merit(Record):
+    """M along a step. Each `change` is that over the whole step."""
+
+    multipliers: jax.Array
+    multiplier_change: jax.Array
+    slacks: jax.Array
+    slack_change: jax.Array
+    elastic_change: jax.Array
+    penalties: jax.Array
+
+    @classmethod
+    def none(cls, zeros: jax.Array) -> "Merit":
+        return cls(zeros, zeros, zeros, zeros, jnp.zeros((), zeros.dtype), zeros)
+
+    def multipliers_at(self, length: jax.Array | float) -> jax.Array:
+        return self.multipliers + length * self.multiplier_change
+
+    def at(
+        self,
+        point: LinearizedPoint,
+        direction: jax.Array,
+        length: jax.Array | float,
+        loose: jax.Array | bool = False,
+    ) -> tuple[jax.Array, jax.Array]:
+        """M and its slope, at the point that is so far along the step.
+
+        The `loose` inequalities get the slacks that make M least, so their room costs nothing.
+        """
+        multipliers = self.multipliers_at(length)
+        gaps = point.values - (self.slacks + length * self.slack_change)
+        gaps = jnp.where(loose, jnp.fmin(point.values, multipliers / self.penalties), gaps)
+        rates = matmul(point.jacobian, direction) - jnp.where(loose, 0, self.slack_change)
+        value = jnp.sum((self.penalties * gaps / 2 - multipliers) * gaps)
+        slope = jnp.sum(
+            (self.penalties * gaps - multipliers) * rates - self.multiplier_change * gaps
+        )
+        return (
+            point.f + length * self.elastic_change + value,
+            matmul(point.g, direction) + self.elastic_change + slope,
+        )
+
+
+def _merit_along(
+    point: LinearizedPoint,
+    rows: Rows,
+    step: Step,
+    multipliers: jax.Array,
+    penalties: jax.Array,
+    gain: jax.Array,
+    reaches: jax.Array,
+    noise: jax.Array,
+) -> Merit:
+    """M for a new step, with penalties under which it falls at least half as fast as the model.
+
+    `gain` and `reaches` are how much f and each constraint change if x changes by its own size.
+    """
+    values, relaxed = point.values, step.relaxed
+    # Penalties that one bad step called for must not slow all the rest.
+    penalties = jnp.maximum(penalties / 2, LEAST_PENALTY * gain / reaches / reaches)
+    slacks = jnp.where(
+        relaxed, values, rows.nearest(values - multipliers / positive_or_one(penalties))
+    )
+    predicted = values + matmul(point.jacobian, step.direction)
+    goals = jnp.where(relaxed, predicted, rows.nearest(predicted))
+    merit = Merit(
+        multipliers=multipliers,
+        multiplier_change=step.multipliers - multipliers,
+        slacks=slacks,
+        slack_change=goals - slacks,
+        elastic_change=matmul(
+            abs(step.multipliers), rows.violations(goals) - rows.violations(slacks)
+        ),
+        penalties=penalties,
+    )
+    lack = merit.at(point, step.direction, 0)[1] + matmul(step.whitened, step.whitened) / 2
+    # Twice the smallest increase that makes it up.
+    squares = ((values - slacks) / reaches) ** 2
+    largest = positive_or_one(jnp.max(squares, initial=0))
+    shares = squares / largest
+    increase = 2 * lack / largest * shares / positive_or_one(matmul(shares, shares))
+    return merit.replace(
+        penalties=penalties + jnp.where(lack > noise, increase / reaches / reaches, 0)
+    )
+
+
+class Search(Record):
+    """The search along a step."""
+
+    length: jax.Array  # of the trial, as a share of the step
+    span: jax.Array  # of the whole step, as a share of x
+    value: jax.Array  # of the merit function at the iterate
+    slope: jax.Array
+    noise: jax.Array  # a change of it that is probably only rounding
+    doubt: jax.Array  # one that may be
+    limits: jax.Array  # on each constraint's violation
+    trials: jax.Array  # that have been rejected
+
+
+class Watch(Record):
+    """What tells a stall from progress, and what has been tried against it."""
+
+    first_f: jax.Array
+    record: jax.Array  # the least error since the last restart
+    last_stall: jax.Array  # the error just before that restart
+    idle: jax.Array  # iterations since the record or the merit function fell
+    failed: jax.Array  # the last search found no point
+    probed: jax.Array  # the curvature has been measured at this iterate
+    restarts: jax.Array
+    escapes: jax.Array
+    finite_streak: jax.Array
+    saw_minus_infinity: jax.Array
+
+    @classmethod
+    def fresh(cls, dtype: jax.typing.DTypeLike) -> "Watch":
+        infinity, none, no = jnp.full((), jnp.inf, dtype), jnp.int32(0), jnp.bool(False)
+        return cls(
+            first_f=infinity,
+            record=infinity,
+            last_stall=infinity,
+            idle=none,
+            failed=no,
+            probed=no,
+            restarts=none,
+            escapes=none,
+            finite_streak=jnp.int32(NEAR_WALL),
+            saw_minus_infinity=no,
+        )
+
+    def searched(self, gained: jax.Array, failed: jax.Array) -> "Watch":
+        return self.replace(idle=jnp.where(gained, 0, self.idle), failed=self.failed | failed)
+
+    def after(self, point: Evaluation, moved: jax.Array) -> "Watch":
+        return self.replace(
+            probed=self.probed & ~moved,
+            finite_streak=jnp.where(point.finite, self.finite_streak + 1, 0),
+            saw_minus_infinity=self.saw_minus_infinity | jnp.isneginf(point.f),
+        )
+
+
+class SQPState(ConstrainedState):
+    """SQP's own part of the state."""
+
+    task: jax.Array
+    factor: jax.Array  # J
+    lessons: jax.Array  # its updates, or −1 if it is yet to be chosen
+    unit: jax.Array  # how much f varied over x's own size at the last start, or 0 until then
+    step: Step
+    errors: Errors
+    caps: jax.Array  # on the multipliers
+    weights: jax.Array  # their recent magnitudes
+    redundant: jax.Array  # the constraints that have seemed to repeat others
+    merit: Merit
+    search: Search
+    radius: jax.Array
+    target: jax.Array  # of a probe or a jump
+    sizes: Sizes
+    stiffness: jax.Array  # how fast each entry of ∇L changes; see `stiffened`
+    bends: jax.Array  # the same for each of the `spans`
+    first_spans: jax.Array  # with the values there, at the start; infinite if that gives no scale
+    watch: Watch
+    linear: Constraints | None
+
+    @classmethod
+    def empty(
+        cls, x: jax.Array, rows: Rows, box: Box | None, linear: Constraints | None
+    ) -> "SQPState":
+        zero, none = jnp.zeros((), x.dtype), jnp.zeros(rows.count, x.dtype)
+        count = jnp.int32(0)
+        return cls(
+            task=jnp.int32(AIMING),
+            factor=jnp.eye(x.size, dtype=x.dtype),
+            lessons=count - 1,
+            unit=zero,
+            step=Step.none(x, rows, box),
+            errors=Errors.unknown(x.dtype),
+            caps=none,
+            weights=none,
+            redundant=jnp.zeros(rows.count, bool),
+            merit=Merit.none(none),
+            search=Search(zero, zero, zero, zero, zero, zero, none, count),
+            radius=zero + FIRST_RADIUS,
+            target=x,
+            sizes=Sizes.at(x if box is None else box.clip(x)),
+            stiffness=jnp.zeros_like(x),
+            bends=none,
+            first_spans=none + jnp.inf,
+            watch=Watch.fresh(x.dtype),
+            rows=rows,
+            linear=linear,
+        )
+
+    def beginning_at(self, point: LinearizedPoint) -> "SQPState":
+        spans = self.spans(point.x, point.jacobian) + abs(point.values)
+        watch = self.watch.replace(first_f=point.f)
+        return self.replace(first_spans=jnp.where(spans > 0, spans, jnp.inf), watch=watch)
+
+    def spans(self, x: jax.Array, jacobian: jax.Array) -> jax.Array:
+        """How much each constraint changes if x changes by its own size, to second order.
+
+        A borrowed size may be far too large, and a curvature local. So neither can excuse more than
+        the constraint's own terms do, or its scale at the start.
+        """
+        most = jnp.maximum(matmul(abs(jacobian), abs(x)), self.first_spans)
+        return jnp.minimum(matmul(abs(jacobian), self.sizes.fine(x)) + self.bends, most)
+
+    def forgetting(self) -> "SQPState":
+        """Ready to choose a new H and new penalties."""
+        none = jnp.zeros_like(self.weights)
+        return self.replace(
+            lessons=jnp.int32(-1),
+            unit=jnp.zeros_like(self.unit),
+            weights=none,
+            merit=self.merit.replace(penalties=none),
+            radius=jnp.full_like(self.radius, FIRST_RADIUS),
+            watch=self.watch.replace(record=jnp.full_like(self.radius, jnp.inf)),
+        )
+
+    def inverse_hessian(self, state: State) -> jax.Array:
+        return jnp.einsum("...ik,...jk->...ij", self.factor, self.factor, precision=FULL_PRECISION)
+
+    def inverse_curvatures(self) -> jax.Array:
+        return jnp.sum(self.factor**2, axis=-1)
+
+    def region(self, state: State) -> Region:
+        box = state.box
+        fixed = box and jnp.broadcast_to(box.lower >= box.upper, state.trial.shape)
+        return Region(box, fixed, self.linear)
+
+    def latest_multipliers(self) -> jax.Array:
+        return self.step.multipliers
+
+
+def _iterate_of(state: State) -> LinearizedPoint:
+    assert isinstance(state.current, LinearizedPoint)
+    return state.current
+
+
+class Assessment(Record):
+    errors: Errors
+    residual: jax.Array  # ∇L
+    conflicting: jax.Array  # the violation is stationary, and not zero
+    redundant: jax.Array  # the constraints that seem to repeat others
+    spoiled: jax.Array  # H is so ill conditioned that rounding has spoiled the step
+    lagging: jax.Array  # the step leaves most of the violation, and higher caps might help
+
+
+def _assess(state: State, point: LinearizedPoint, step: Step) -> Assessment:
+    method, x, limits = state.method, point.x, Tolerances(state.layout.eps)
+    rows, fine, coarse = method.rows, method.sizes.fine(x), method.sizes.coarse(x)
+    absolute, magnitudes = abs(step.multipliers), abs(point.jacobian)
+    normal = matmul(step.multipliers, point.jacobian) + step.bound_multipliers  # Aᵀλ + ν
+    terms = matmul(absolute, magnitudes) + abs(step.bound_multipliers)
+    residual, violations = point.g - normal, rows.violations(point.values)
+    spans = method.spans(x, point.jacobian)
+
+    slacks = jnp.where(absolute > 0, abs(point.values), 0)
+    complementarity, room = largest_share(slacks, spans), jnp.max(slacks, initial=0)
+    if state.box is not None:
+        bound = jnp.where(step.bound_multipliers > 0, state.box.lower, state.box.upper)
+        gaps = jnp.where(step.bound_multipliers == 0, 0, abs(x - bound))
+        complementarity = jnp.maximum(complementarity, largest_share(gaps, fine))
+        room = jnp.maximum(room, jnp.max(gaps))
+    errors = Errors(
+        stationarity=stationarity(residual, point.g, terms + abs(point.g), method.stiffness, fine),
+        feasibility=largest_share(violations, spans),
+        complementarity=complementarity,
+        distance=max_norm(step.direction / jnp.maximum(abs(x), limits.depth * fine)),
+        residual=max_norm(residual),
+        violation=jnp.maximum(point.violation, room),
+    )
+
+    # Terms of Aᵀλ that cancel, and dwarf ∇f, are Farkas's proof that no step is feasible.
+    negligible = limits.conflict * matmul(terms + method.stiffness, coarse)
+    variation, relaxed = matmul(abs(point.g), coarse), jnp.any(step.relaxed)
+    left = rows.violations(point.values + matmul(point.jacobian, step.direction))
+    # Beside a feasible point, linearizations contradict each other if they repeat each other there.
+    redundant = (
+        step.relaxed
+        & (errors.feasibility < NEAR)
+        & (matmul(abs(normal), coarse) < matmul(terms, coarse) / 10)
+    )
+    remaining, present = (
+        matmul(jnp.where(step.relaxed, absolute, 0), left),
+        matmul(absolute, violations),
+    )
+    # Exactly, ∇L·d = −z·z.
+    length = matmul(step.whitened, step.whitened)
+    rounding = ROUNDING_UNITS * limits.eps * matmul(terms + abs(point.g), abs(step.direction))
+    return Assessment(
+        errors=errors,
+        residual=residual,
+        conflicting=relaxed
+        & (remaining >= STUCK * present)
+        & ~point.feasible
+        & (jnp.maximum(matmul(abs(normal), coarse), variation) <= negligible),
+        redundant=redundant,
+        spoiled=~(abs(matmul(residual, step.direction) + length) <= length / 2 + rounding),
+        lagging=(remaining > present / 2) & (negligible > 0) & (variation >= negligible / 100),
+    )
 
 
 class SequentialQuadratic(ConstrainedMethod):
@@ -122,7 +456,7 @@ class SequentialQuadratic(ConstrainedMethod):
     def set_up(self, layout: Layout, x: jax.Array, region: Region) -> Setup:
         assert self.rows is not None
         box = region.pinned(x)
-        method = Iteration.empty(x, self.rows, box, region.constraints)
+        method = SQPState.empty(x, self.rows, box, region.constraints)
         if self.first is None:
             return Setup(x, box, method, code(Status.RUNNING))
         scales = jnp.where(box is None or box.lower < box.upper, self.first.factor.scales, 0)
@@ -130,10 +464,10 @@ class SequentialQuadratic(ConstrainedMethod):
         return Setup(x, box, method, first_status((~self.first.valid, Status.BAD_METRIC)))
 
     def tangent(self, state: State, vector: jax.Array) -> jax.Array:
-        """A gradient, less what the constraints bear."""
+        """A gradient, less Aᵀλ."""
         step = state.method.step
-        borne = matmul(step.multipliers, iterate_of(state).jacobian)
-        return jnp.where(step.pressures == 0, movable(state, vector - borne), 0)
+        vector -= matmul(step.multipliers, _iterate_of(state).jacobian)
+        return jnp.where(step.bound_multipliers == 0, movable(state, vector), 0)
 
     def step_length(self, state: State) -> jax.Array:
         return state.method.search.length
@@ -162,10 +496,10 @@ class SequentialQuadratic(ConstrainedMethod):
             <= Tolerances(state.layout.eps).nearly_feasible,
         )
 
-    def begin(self, state: State) -> Iteration:
-        return state.method.beginning_at(iterate_of(state))
+    def begin(self, state: State) -> SQPState:
+        return state.method.beginning_at(_iterate_of(state))
 
-    def propose(self, state: State) -> tuple[Iteration, Proposal]:
+    def propose(self, state: State) -> tuple[SQPState, Proposal]:
         # A restart needs no evaluation, so it aims again at once.
         method, trouble = repeat(
             lambda carry: (carry[0].task == AIMING) & has(carry[1], Status.RUNNING),
@@ -176,14 +510,14 @@ class SequentialQuadratic(ConstrainedMethod):
         trial = state.current.x + length * step.direction
         if state.box is not None:
             # A full step lands on its bounds exactly.
-            bound = jnp.where(step.pressures > 0, state.box.lower, state.box.upper)
-            trial = jnp.where((length == 1) & (step.pressures != 0), bound, trial)
+            bound = jnp.where(step.bound_multipliers > 0, state.box.lower, state.box.upper)
+            trial = jnp.where((length == 1) & (step.bound_multipliers != 0), bound, trial)
         trial = jnp.where(method.task == SEARCHING, trial, method.target)
         return method, Proposal(trial, trouble)
 
-    def _aim(self, state: State) -> tuple[Iteration, jax.Array]:
+    def _aim(self, state: State) -> tuple[SQPState, jax.Array]:
         """Solve the subproblem at the iterate, and begin a search along its step."""
-        method, point = state.method, _as_modelled(state, iterate_of(state))
+        method, point = state.method, _as_modelled(state, _iterate_of(state))
         rows, x, limits = method.rows, point.x, Tolerances(state.layout.eps)
         # A small start may be a mere guess, or the variable's true scale. Restarts try both.
         coarse = jnp.where(method.watch.restarts % 2, method.sizes.own(x), method.sizes.coarse(x))
@@ -206,15 +540,15 @@ class SequentialQuadratic(ConstrainedMethod):
         )
         tilts = jnp.where(method.redundant, tilt, 0)
         step = subproblem.solve(point, rows, state.box, factor, caps, tilts, method.step.active)
-        found = assessment.assess(state, point, step)
+        found = _assess(state, point, step)
 
-        needs = abs(step.multipliers)
-        terms = matmul(abs(point.g) + matmul(needs, abs(point.jacobian)), abs(x)) + abs(point.f)
+        absolute = abs(step.multipliers)
+        terms = matmul(abs(point.g) + matmul(absolute, abs(point.jacobian)), abs(x)) + abs(point.f)
         noise = ROUNDING_UNITS * limits.eps * terms
         multipliers = jnp.where(
             fresh, step.multipliers, jnp.clip(method.merit.multipliers, -caps, caps)
         )
-        line = merit.along(
+        line = _merit_along(
             point, rows, step, multipliers, method.merit.penalties, gain, reaches, noise
         )
         value, slope = line.at(point, step.direction, 0)
@@ -238,19 +572,19 @@ class SequentialQuadratic(ConstrainedMethod):
             step=step,
             errors=found.errors,
             caps=jnp.where(raising, CAP_GROWTH * caps, caps),
-            weights=jnp.maximum(needs, (needs + method.weights) / 2),
+            weights=jnp.maximum(absolute, (absolute + method.weights) / 2),
             redundant=method.redundant | found.redundant,
             merit=line,
             search=search,
         )
         state = state.replace(method=method)
-        return recovery.review(state, found, raising, self.meets_tolerance(state), self.safeguards)
+        return _review(state, found, raising, self.meets_tolerance(state), self.safeguards)
 
-    def observe(self, state: State, point: Evaluation) -> tuple[Iteration, Report]:
+    def observe(self, state: State, point: Evaluation) -> tuple[SQPState, Report]:
         assert isinstance(point, LinearizedPoint)
         method, finite = state.method, point.finite
-        here, there = (_as_modelled(state, each) for each in (iterate_of(state), point))
-        searched, accepted = _weigh(state, there, finite)
+        here, there = (_as_modelled(state, each) for each in (_iterate_of(state), point))
+        searched, accepted = _accept_or_backtrack(state, there, finite)
         probed, jumped = (method.task == PROBING) & finite, (method.task == JUMPING) & finite
 
         change = there.g - here.g - matmul(method.step.multipliers, there.jacobian - here.jacobian)
@@ -289,7 +623,9 @@ def _has_little_to_gain(state: State, limits: Tolerances) -> jax.Array:
     return -search.slope <= jnp.maximum(search.noise / 4, limits.stationary * gained)
 
 
-def _weigh(state: State, point: LinearizedPoint, finite: jax.Array) -> tuple[Iteration, jax.Array]:
+def _accept_or_backtrack(
+    state: State, point: LinearizedPoint, finite: jax.Array
+) -> tuple[SQPState, jax.Array]:
     """Accept the trial point, or backtrack from it."""
     method = state.method
     search, searching = method.search, method.task == SEARCHING
@@ -321,3 +657,93 @@ def _weigh(state: State, point: LinearizedPoint, finite: jax.Array) -> tuple[Ite
         merit=method.merit.replace(multipliers=multipliers),
         watch=method.watch.searched(gained, failed),
     ), accepted
+
+
+def _review(
+    state: State, found: Assessment, raising: jax.Array, converged: jax.Array, jumps: bool
+) -> tuple[SQPState, jax.Array]:
+    """Let the new search go ahead, or put something else in its place. Also gives any trouble."""
+    method, errors, eps = state.method, found.errors, state.layout.eps
+    watch, horizon = method.watch, Tolerances(eps).horizon
+    error = errors.largest
+    better = error < watch.record / 2
+    idle = jnp.where(better, 0, watch.idle + 1)
+    futile = watch.failed | (idle > PATIENCE) | (errors.distance < ROUNDING_UNITS * eps)
+    broken = found.spoiled | ~(method.search.slope <= method.search.doubt)
+    stalled = found.conflicting | broken | (futile & ~raising) | _has_grown(state, horizon)
+    watch = watch.replace(
+        record=jnp.where(better, error, watch.record), idle=idle, failed=watch.failed & stalled
+    )
+    return when(
+        stalled & ~converged,
+        lambda carry: _recover(state.replace(method=carry[0]), found, jumps),
+        (method.replace(watch=watch), code(Status.RUNNING)),
+    )
+
+
+def _has_grown(state: State, factor: float, point: Evaluation | None = None) -> jax.Array:
+    """Whether x has grown by a factor, to where no bound will stop it."""
+    x, box = (point or state.current).x, state.box
+    open_ended = box is None or jnp.isinf(jnp.where(x > 0, box.upper, box.lower))
+    return jnp.any(open_ended & (abs(x) / factor > state.method.sizes.first))
+
+
+def _recover(state: State, found: Assessment, jumps: bool) -> tuple[SQPState, jax.Array]:
+    method, point, best = state.method, _iterate_of(state), state.best
+    assert isinstance(best, ConstrainedPoint)
+    watch, errors, limits = method.watch, found.errors, Tolerances(state.layout.eps)
+    probing = point.feasible & ~watch.probed
+
+    # A stall may be H's fault, so a loose answer is believed only if a restart has not bettered it.
+    tight = (errors.stationarity <= limits.stationary) & (errors.feasibility <= limits.feasible)
+    success = errors.are_tolerable(limits) & (tight | (errors.largest > watch.last_stall / 10))
+    spent = watch.restarts >= MAX_RESTARTS
+    gone = _has_grown(state, limits.horizon)
+    # A minimum may be far from the start, so short of the horizon restarts must fail to find one.
+    away = _has_grown(state, limits.far, best) & best.feasible & (best.f < watch.first_f)
+    away &= gone | (watch.restarts >= 2) & ~probing & ~success
+    # Far out, a constraint is met if it is small beside its terms.
+    terms = matmul(abs(point.jacobian), method.sizes.coarse(point.x))
+    met = largest_share(method.rows.violations(point.values), terms) <= limits.nearly_stationary
+    vanished = gone & met & (point.f < watch.first_f)
+    away, end = away | vanished, select(vanished, point, best)
+    lost = ~point.feasible & (found.conflicting | (watch.restarts % 3 == 2) | gone)
+    escaping = lost & ~best.feasible
+    exhausted = escaping & (watch.escapes >= (len(ESCAPES) if jumps else 0))
+    walled = watch.finite_streak < NEAR_WALL
+    level = abs(matmul(end.g, end.x)) <= limits.eps**0.25 * (watch.first_f - end.f)
+    trouble = first_status(
+        (away & level, Status.NO_FINITE_MINIMUM),
+        (away, Status.UNBOUNDED),
+        (probing, Status.RUNNING),
+        (success, Status.ROUNDING_LIMIT),
+        (~(spent | exhausted), Status.RUNNING),
+        (watch.saw_minus_infinity & best.feasible, Status.UNBOUNDED),
+        (walled, Status.NONFINITE_NEARBY),
+        (~best.feasible, Status.INFEASIBLE),
+        (True, Status.NO_PROGRESS),
+    )
+
+    shares = pattern(point.x, watch.escapes)
+    width = min(limits.eps ** (1 / 3), LOCAL_STEP / 2)
+    probe = width * method.sizes.fine(point.x) * abs(shares)
+    probe = displaced(state.box, point.x, jnp.where(found.residual > 0, -probe, probe))
+    share = jnp.where(watch.escapes == 0, *(jnp.asarray(each, point.x.dtype) for each in ESCAPES))
+    jump = jnp.where(escaping, share * shares * method.sizes.coarse(best.x), 0)
+    target = jnp.where(probing, probe, displaced(state.box, best.x, jump))
+    # The last trial marks the variables that have run away, as it does for every method.
+    beyond = jnp.where(abs(point.x) > limits.eps**0.25 * point.x_max, 2 * point.x, point.x)
+    restarting = ~probing & has(trouble, Status.RUNNING)
+    method = select(restarting, method.forgetting(), method)
+    return method.replace(
+        task=first_of((probing, PROBING), (lost | away, JUMPING), otherwise=AIMING),
+        target=jnp.where(away, beyond, target),
+        watch=method.watch.replace(
+            idle=jnp.where(probing, watch.idle, 0),
+            failed=watch.failed & probing,
+            last_stall=jnp.where(restarting, errors.largest, watch.last_stall),
+            probed=watch.probed | probing,
+            restarts=watch.restarts + restarting.astype(jnp.int32),
+            escapes=watch.escapes + escaping.astype(jnp.int32),
+        ),
+    ), trouble

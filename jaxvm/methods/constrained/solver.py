@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxvm.machine.state import State
-from jaxvm.methods.constrained.point import LinearizedPoint
+from jaxvm.methods.constrained.method import LinearizedPoint
 from jaxvm.methods.constrained.sequential import SequentialQuadratic
 from jaxvm.methods.solver import DEFAULT_MAX_EVALS, Solver, method_of, with_settings
 from jaxvm.safeguards import wrapper

@@ -1,20 +1,28 @@
-"""The quadratic model of a constrained problem, and the step that minimizes it.
+"""SQP's quadratic model: the step that minimizes it, and the update of its Hessian.
 
 With H = JJᵀ for the Lagrangian's inverse Hessian, and d = Jz, the model g·d + ½ d·H⁻¹d becomes
 (Jᵀg)·z + ½ z·z. Its constraints are the linearized ones, which are elastic, and the bounds.
+
+J takes the BFGS update in product form (Brodlie, Gourlay and Greenstadt, 1973), in which rounding
+cannot make H indefinite. In J's own coordinates the old Hessian is the identity, so no system has
+to be solved.
 """
 
 import jax
 import jax.numpy as jnp
 
-from jaxvm.methods.constrained.optimality import ROUNDING_UNITS, positive_or_one
-from jaxvm.methods.constrained.point import LinearizedPoint
+from jaxvm.methods.constrained.method import ROUNDING_UNITS, LinearizedPoint, positive_or_one
 from jaxvm.space.feasible import quadratic
 from jaxvm.space.feasible.box import Box
 from jaxvm.space.feasible.general import Rows
 from jaxvm.staging.kernels.eligibility import LIBRARY_REDUCTION
 from jaxvm.staging.products import matmul
 from jaxvm.staging.records import Record
+
+# Powell's damping: the curvature along a step may fall to this share of the model's, and no lower.
+DAMPING = 0.2
+# The most by which all of H is rescaled after the first step, and enlarged after a later one.
+FIRST_RESCALING, RESCALING = 1e3, 10
 
 
 class Step(Record):
@@ -23,9 +31,14 @@ class Step(Record):
     direction: jax.Array  # d
     whitened: jax.Array  # z
     multipliers: jax.Array  # λ
-    pressures: jax.Array  # ν: positive at a lower bound, negative at an upper
+    pressures: jax.Array  # ν, under the name by which saved states know it
     relaxed: jax.Array  # the constraints whose multipliers are at their caps, and so are not met
     active: jax.Array  # over the constraints, and then any bounds
+
+    @property
+    def bound_multipliers(self) -> jax.Array:
+        """ν: positive at a lower bound, negative at an upper."""
+        return self.pressures
 
     @classmethod
     def none(cls, x: jax.Array, rows: Rows, box: Box | None) -> "Step":
@@ -88,3 +101,31 @@ def _product(a: jax.Array, b: jax.Array) -> jax.Array:
     if 0 < a.size < LIBRARY_REDUCTION:
         return jax.lax.map(lambda row: matmul(row, b), a)
     return matmul(a, b)
+
+
+def updated(
+    factor: jax.Array, step: jax.Array, change: jax.Array, first: jax.Array, cut: jax.Array
+) -> jax.Array:
+    """J after a step of J·`step`, over which ∇L changed by `change`.
+
+    A step that had to be `cut` is no reason to take longer ones, whatever its curvature: it may
+    have run into a constraint that L does not hold yet.
+    """
+    s, y = step, matmul(change, factor)
+    ss, sy, yy = matmul(s, s), matmul(s, y), matmul(y, y)
+    # BFGS is slow to mend an H that is too small, as huge early multipliers leave it (Al-Baali).
+    scale = jnp.where(
+        first,
+        jnp.clip(jnp.sqrt(ss / yy), 1 / FIRST_RESCALING, FIRST_RESCALING),
+        jnp.clip(ss / sy, 1, RESCALING),
+    )
+    scale = jnp.where(sy > 0, scale, jnp.where(yy == 0, RESCALING, 1))
+    root = jnp.sqrt(jnp.where(cut, jnp.minimum(scale, 1), scale))
+    rescaled, s, y, ss = factor * root, s / root, y * root, ss / root**2
+
+    least = jnp.where(cut & (sy < DAMPING * ss), ss, DAMPING * ss)
+    share = jnp.where(sy < least, (ss - least) / (ss - sy), 1)
+    y, sy = share * y + (1 - share) * s, jnp.maximum(sy, least)
+    turn = s / (jnp.sqrt(ss) * jnp.sqrt(sy)) - y / sy
+    usable = jnp.isfinite(matmul(turn, turn))
+    return jnp.where(usable, rescaled + jnp.outer(matmul(rescaled, s), turn), factor)
