@@ -1,12 +1,24 @@
-"""The errors of a curve fit, from its Jacobian at the answer."""
+"""The errors of a curve fit, from its Jacobian at the answer.
+
+With a robust loss they are Huber's (Robust Statistics, 1981). A residual r has the influence ψ(r).
+With the Jacobian J of the plain residuals, the covariance is (JᵀJ)⁻¹ · K² · Σψ²/dof / mean(ψ')²,
+where K corrects for a small sample. The loss curves as mean(ψ') · JᵀJ, which sets the rise that
+marks one error.
+"""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxvm.fitting.errors.covariance import Assessment, Flaw, assess, first_flaw, from_jacobian
-from jaxvm.fitting.errors.precision import is_coarse
-from jaxvm.fitting.errors.robust import Pulls, robust_curvature
+from jaxvm.fitting.curves.squares import Squares
+from jaxvm.fitting.errors.covariance import (
+    Assessment,
+    Curvature,
+    Flaw,
+    assess,
+    first_flaw,
+    from_jacobian,
+)
 from jaxvm.fitting.problems import Curve
 from jaxvm.machine.result import Result
 from jaxvm.machine.step import answer
@@ -14,6 +26,9 @@ from jaxvm.methods.least_squares.linearization import Linearization
 from jaxvm.space.feasible.region import Region
 from jaxvm.staging.products import matmul
 from jaxvm.staging.records import Record
+
+# Past this K, the residuals with ψ' > 0 are mostly those that the fit itself has made small.
+LARGEST_CORRECTION = 1.5
 
 
 class Conclusion(Record):
@@ -41,7 +56,7 @@ class Conclusion(Record):
         flaw = first_flaw((curvature.flawed, curvature.flaw), (no_scatter, Flaw.NO_SCATTER))
         curvature = curvature.replace(flaw=flaw, undetermined=curvature.undetermined | runaways)
         found = assess(curvature, point.g, result.success, errordef, point.noise)
-        coarse = is_coarse(point, found, self.spread, errordef, self.absolute)
+        coarse = _is_coarse(point, found, self.spread, errordef, self.absolute)
         return result.replace(
             state=None, aux=(found.replace(coarse=coarse, runaways=runaways), dof)
         )
@@ -61,18 +76,20 @@ def robust_errors(
     """The errordef, χ², and an assessment in place of that of the shrunken residuals."""
     squares, region, x = problem.squares, problem.region, problem.layout.pack(result.x)
     r = squares.plain_residuals(x, region.fixed)[0]
-    pulls = Pulls.of(squares, r, dof, absolute)
-    derived = pulls.errordef, matmul(r, r)
+    influence = _Influence.of(squares, r, dof, absolute)
+    derived = influence.errordef, matmul(r, r)
 
-    problem, x, pulls, multipliers = jax.lax.stop_gradient((problem, x, pulls, result.multipliers))
+    problem, x, influence, multipliers = jax.lax.stop_gradient(
+        (problem, x, influence, result.multipliers)
+    )
     squares, region = problem.squares, problem.near(x, multipliers).region
     point, curvature = (
         squares.linearize(x, region.fixed),
-        robust_curvature(squares, region, x, pulls),
+        _robust_curvature(squares, region, x, influence),
     )
     flaw = first_flaw((~absolute & (dof <= 0), Flaw.NO_SCATTER), (curvature.flawed, curvature.flaw))
     curvature = curvature.replace(flaw=flaw, undetermined=curvature.undetermined | found.runaways)
-    anew = assess(curvature, point.g, result.success, pulls.errordef, point.noise)
+    anew = assess(curvature, point.g, result.success, influence.errordef, point.noise)
     return *derived, anew.replace(coarse=found.coarse, runaways=found.runaways)
 
 
@@ -84,3 +101,70 @@ def jacobian_form(problem: Curve, x: jax.Array, root: jax.Array) -> jax.Array:
     if squares.loss is None:
         return form
     return form * jnp.mean(squares.loss.at(r).stiffness, where=squares.data.counted())
+
+
+class _Influence(Record):
+    """What the residuals say of the errors."""
+
+    stiffness: jax.Array  # the mean of ψ'
+    errordef: jax.Array
+    reliable: jax.Array
+
+    @classmethod
+    def of(
+        cls, squares: Squares, r: jax.Array, dof: jax.Array, absolute: jax.Array
+    ) -> "_Influence":
+        """From the plain residuals `r`."""
+        assert squares.loss is not None
+        shape, counted = squares.loss.at(r), squares.data.counted()
+        count, spare = jnp.asarray(squares.data.count, r.dtype), dof.astype(r.dtype)
+        mean = jnp.mean(shape.stiffness, where=counted)
+        stiffness = jnp.where(mean > 0, mean, 1)
+        correction = (
+            1 + (1 - spare / count) * jnp.var(shape.stiffness, where=counted) / stiffness**2
+        )
+        psi_squared = jnp.sum((r * shape.weight) ** 2) / jnp.maximum(spare, 1)
+        variance = jnp.where(dof > 0, (correction / stiffness) ** 2 * psi_squared, jnp.nan)
+        # If sigma is right for the good points, no loss can do better than least squares would.
+        variance = jnp.where(absolute, jnp.fmax(variance, 1), variance)
+        return cls(stiffness, variance * stiffness, (mean > 0) & (correction <= LARGEST_CORRECTION))
+
+
+def _robust_curvature(
+    squares: Squares, region: Region, x: jax.Array, influence: _Influence
+) -> Curvature:
+    plain = from_jacobian(squares.replace(loss=None).linearize(x, region.fixed), region)
+    factor = jnp.sqrt(influence.stiffness)
+    flaw = first_flaw((plain.flawed, plain.flaw), (~influence.reliable, Flaw.NARROW_LOSS))
+    return plain.replace(root=plain.root / factor, scale=plain.scale * factor, flaw=flaw)
+
+
+def _is_coarse(
+    point: Linearization,
+    found: Assessment,
+    spread: jax.Array,
+    errordef: jax.Array,
+    absolute: jax.Array,
+) -> jax.Array:
+    """Whether rounding may have moved the values or errors by a noticeable share of an error."""
+    if point.x.dtype != jnp.float32:
+        return jnp.bool(False)
+    numbers, curvature = jnp.finfo(point.x.dtype), found.curvature
+
+    # Data that the model fits exactly have no errors to spoil, as long as five digits are left.
+    amplification = jnp.linalg.norm(curvature.root * curvature.scale[:, None])
+    exact = ~absolute & (point.rounding <= 1e-5 * spread) & (numbers.eps * amplification <= 1e-5)
+    drowned = (point.rounding > 0.02 * jnp.sqrt(errordef * point.count)) & ~exact
+    # A parameter moves in steps of its own spacing, however many points there are.
+    variances = jnp.diag(found.covariance)
+    moving = jnp.any(curvature.root != 0, axis=1) & ~curvature.undetermined
+    stepped = jnp.any(moving & (numbers.eps * abs(point.x) > 0.2 * jnp.sqrt(variances))) & ~exact
+
+    # Columns that are dependent in float32 need not be in float64, unless they are zero.
+    dependent = jnp.any(curvature.undetermined & (point.columns > 0))
+    ill_conditioned = (numbers.eps * amplification > 1e-3) | dependent
+
+    underflow = (variances == 0) & (errordef > 0) | (point.rounding**2 < numbers.tiny)
+    out_of_range = jnp.any(moving & (underflow | jnp.isinf(variances))) & (spread > 0)
+    usable = curvature.flaw != Flaw.NOT_FINITE.value
+    return usable & (drowned | stepped | ill_conditioned | out_of_range)

@@ -12,9 +12,8 @@ from jaxvm.derivatives.formulas import not_differentiable
 from jaxvm.drivers.minimum_check import Stuffing
 from jaxvm.fitting.costs.cost import Term
 from jaxvm.fitting.display import plots
-from jaxvm.fitting.display.findings import Findings
 from jaxvm.fitting.display.report import report
-from jaxvm.fitting.display.summary import summarize
+from jaxvm.fitting.display.summary import Findings, summarize
 from jaxvm.fitting.errors import profiles
 from jaxvm.fitting.errors.confidence import as_sigmas
 from jaxvm.fitting.errors.covariance import Curvature, correlations

@@ -5,33 +5,32 @@ residuals are large and follow a pattern. The tries are then, in order: beside t
 leaves a saddle; from the user's start with a bold first step; and from scattered guesses. They stop
 at a good end, or when they keep coming back to the best one. Together they are one method, which
 asks for one evaluation at a time like any other.
+
+A parameter has run away if it has grown severalfold while χ² all but stood still, if its error has
+grown too, and if nothing settles it at the end. A parameter that is merely redundant had a huge
+error all along, and one that is only poorly determined does settle.
 """
 
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from jaxvm.fitting.curves import guesses
 from jaxvm.fitting.curves.data import Data
-from jaxvm.fitting.curves.ends import (
-    BOLD,
-    FIRST,
-    NUDGED,
-    SCATTERED,
-    End,
-    Tally,
-    compare,
-    conclude,
-    review,
-)
 from jaxvm.fitting.curves.losses import Loss
-from jaxvm.fitting.curves.runaway import Milestone
 from jaxvm.machine.evaluation import Evaluation
 from jaxvm.machine.method import Proposal, Report, Setup
 from jaxvm.machine.state import MethodState, State
-from jaxvm.machine.status import Status, first_status, has, is_success
-from jaxvm.methods.least_squares.gauss_newton import FIRST_RADIUS, Descent, GaussNewton, iterate_of
+from jaxvm.machine.status import Status, code, first_status, has, is_success
+from jaxvm.methods.least_squares.gauss_newton import (
+    FIRST_RADIUS,
+    Descent,
+    GaussNewton,
+    Step,
+    iterate_of,
+)
+from jaxvm.methods.least_squares.linearization import Linearization
 from jaxvm.space.checks import NO_LIMIT
 from jaxvm.space.feasible.active_set import enter
 from jaxvm.space.feasible.region import Region
@@ -39,11 +38,169 @@ from jaxvm.space.layout import Layout
 from jaxvm.staging.control import select, when
 from jaxvm.staging.records import Record
 
+# A gain is a trifle up to one point's part of χ², plus this share of the data's variation.
+TRIFLE = 1e-3
+# More than parameters wander along a flat valley, and less than float32 lets them run.
+GROWTH = 3
+
+FIRST, NUDGED, BOLD, SCATTERED = range(4)
+# Evaluations for all further tries together.
+BUDGET = 2000
+# A descent that is still running away after so many evaluations is not just on a long way round.
+LONG_RUN = 5000
+# A curve that misses less than this share of the data's variation is right, if not perfect.
+SLIGHT_MISS = 0.02
+
 # MINPACK's first radius, which can leap a ridge that short steps would follow to infinity.
 BOLD_RADIUS = 100
 # Evaluations for each parameter, and one more, before a descent is set aside. If it still is the
 # lowest when the tries are over, it goes on.
 FIRST_SHARE, FURTHER_SHARE = 100, 20
+
+GUESSES = 128
+# So many guesses keep the signs of the user's start, and take nothing from the data.
+MODEST = 6
+
+
+class Milestone(Record):
+    """The last step after which χ² was lower by more than a trifle."""
+
+    f: jax.Array
+    x: jax.Array
+    origin: jax.Array  # where the step began
+    errors: jax.Array  # there
+
+    @classmethod
+    def none(cls, x: jax.Array) -> "Milestone":
+        far = jnp.full_like(x, jnp.inf)
+        return cls(jnp.full((), jnp.inf, x.dtype), far, far, far)
+
+    def after(
+        self, point: Linearization, origin: jax.Array, errors: jax.Array, variation: jax.Array
+    ) -> "Milestone":
+        """The milestone once the descent has gone from `origin`, which had `errors`, to `point`."""
+        # Constant data have no variation. For them the last half of the digits are the trifle.
+        digits = point.rounding**2 / float(jnp.finfo(point.f.dtype).eps)
+        trifle = point.scatter**2 + jnp.maximum(TRIFLE * variation, digits)
+        passed = Milestone(point.f, point.x, origin, errors)
+        return select(point.f < self.f - trifle, passed, self)
+
+    def runaways(self, end: Linearization, step: Step, region: Region) -> jax.Array:
+        """Which parameters were on their way to infinity at the end, with `step` still to go."""
+        x, rounding = end.x, end.rounding
+        # One step may carry a rate to where it has no effect, and then it moves no more.
+        inert = end.columns * abs(x) <= rounding
+        earlier = jnp.where(inert, self.origin, self.x)
+        # The last term keeps a parameter that is zero but for rounding from seeming to grow.
+        grown = abs(x) > GROWTH * abs(earlier) + rounding * self.errors
+        released = step.errors > GROWTH * self.errors
+        play = abs(step.undamped) + rounding * step.errors
+        unsettled = (step.flat > 0.01) | (play > 0.1 * abs(x))
+        return grown & released & unsettled & jnp.isinf(region.room(x, x))
+
+
+class End(Record):
+    """Where a descent stopped, or was set aside."""
+
+    point: Linearization
+    status: jax.Array
+    milestone: Milestone
+    runaways: jax.Array
+    isolated: jax.Array  # it is a success, and the Jacobian has full rank
+    linear: jax.Array  # every parameter moved and the Jacobian did not, so no other end is lower
+
+
+class Tally(Record):
+    """What the descents so far have come to."""
+
+    best: End
+    trusted: jax.Array  # that is an isolated minimum, to which the user's own start led
+    returns: jax.Array  # scattered guesses that have led to its χ² again
+    exploring: jax.Array
+    deadline: jax.Array  # the count of evaluations at which exploring stops
+    tries: jax.Array
+
+    @classmethod
+    def empty(cls, x: jax.Array) -> "Tally":
+        zero, no, nobody = jnp.int32(0), jnp.bool(False), jnp.zeros(x.shape, bool)
+        unknown = Linearization.unknown(x, x.dtype)
+        nowhere = End(unknown, code(Status.RUNNING), Milestone.none(x), nobody, no, no)
+        return cls(nowhere, no, zero, ~no, zero, zero)
+
+    @property
+    def unfinished(self) -> jax.Array:
+        return self.exploring | has(self.best.status, Status.RUNNING)
+
+
+def _compare(tally: Tally, end: End, variation: jax.Array) -> Tally:
+    """Keep the lower end or, of two that are level, the one that says more."""
+    best, tries = tally.best, tally.tries
+    margin = best.point.noise + 0.01 * best.point.scatter**2
+    feasible = ~_is_refused(end.status)
+    lower = feasible & (end.point.f < best.point.f - margin)
+    level = feasible & (abs(end.point.f - best.point.f) <= margin)
+    # The user may have chosen that minimum, as one peak of several. Only a good end displaces it.
+    allowed = ~tally.trusted | (tries == NUDGED) | _is_good(end, variation)
+    better = (lower & allowed) | (level & (_rank(end) > _rank(best)))
+    better |= (tries == FIRST) | ~tally.exploring
+    returned = level & (tries >= SCATTERED)
+    return tally.replace(
+        # With `select`, XLA would compile the decision anew for each field.
+        best=when(better, lambda _: end, best),
+        trusted=jnp.where(better, (tries == FIRST) & end.isolated, tally.trusted),
+        returns=jnp.where(lower & allowed, 0, tally.returns + returned.astype(jnp.int32)),
+        tries=tries + 1,
+    )
+
+
+def _review(tally: Tally, nfev: jax.Array, max_evals: jax.Array, variation: jax.Array) -> Tally:
+    """Decide whether to try again."""
+    best, point = tally.best, tally.best.point
+    # Half of what the first descent leaves is kept for one that was set aside.
+    allowance = jnp.minimum(BUDGET, (max_evals - nfev) // 2)
+    deadline = jnp.where(tally.tries == FIRST + 1, nfev + allowance, tally.deadline)
+    # The more of the data an end misses, the more often it must be found before it is believed.
+    needed = 3 + 20 * jnp.fmin(point.f / variation, 1)
+    over = (
+        _is_good(best, variation)
+        | _is_refused(best.status)
+        | (best.linear & is_success(best.status))
+        | (point.f <= point.noise)
+        | (tally.returns.astype(needed.dtype) >= needed)
+        | ((nfev >= deadline) & (tally.tries > BOLD))
+        | (tally.tries >= SCATTERED + GUESSES)
+    )
+    return tally.replace(exploring=tally.exploring & ~over, deadline=deadline)
+
+
+def _conclude(tally: Tally, nfev: jax.Array) -> jax.Array:
+    """The best end's status, or what is to be said if the evaluations ran out."""
+    best = tally.best
+    cut_short = has(best.status, Status.RUNNING)
+    runaways = best.runaways & (~cut_short | (nfev >= LONG_RUN))
+    # A singular end may be a saddle, until a try from beside it has come back.
+    unchecked = tally.exploring & (tally.tries <= BOLD) & is_success(best.status) & ~best.isolated
+    return first_status(
+        (jnp.any(runaways), Status.NO_FINITE_MINIMUM),
+        (cut_short | unchecked, Status.MAX_EVALS),
+        (True, best.status),
+    )
+
+
+def _is_good(end: End, variation: jax.Array) -> jax.Array:
+    point = end.point
+    patterned = point.roughness < point.f / 2
+    return end.isolated & ~(patterned & (point.f > SLIGHT_MISS * variation))
+
+
+def _is_refused(status: jax.Array) -> jax.Array:
+    return has(status, Status.NONFINITE_START) | (status >= Status.BAD_BOUNDS.value)
+
+
+def _rank(end: End) -> jax.Array:
+    """An isolated minimum says most; then a run to infinity, any success, and a plain failure."""
+    lesser = jnp.where(jnp.any(end.runaways), 2, jnp.where(is_success(end.status), 1, 0))
+    return jnp.where(end.isolated, 3, lesser)
 
 
 class Outline(Record):
@@ -55,7 +212,7 @@ class Outline(Record):
 
     @classmethod
     def of(cls, data: Data, x0: jax.Array, loss: Loss | None = None) -> "Outline":
-        likely = guesses.from_data(data, x0)
+        likely = _from_data(data, x0)
         if loss is None:
             spread = jnp.linalg.norm(data.weigh(data.y - jnp.mean(data.y)))
             return cls(data.variation(), spread, likely)
@@ -141,10 +298,10 @@ class Search(GaussNewton):
     def _try_again(self, state: State, ending: jax.Array) -> tuple[Searching, Proposal]:
         """Close the descent, and open the next unless the search is over."""
         search, limit = state.method, jnp.asarray(self.max_evals, jnp.int32)
-        tally = compare(search.tally, _end(state, ending), search.variation)
-        tally = review(tally, state.nfev, limit, search.variation)
+        tally = _compare(search.tally, _end(state, ending), search.variation)
+        tally = _review(tally, state.nfev, limit, search.variation)
         going_on = tally.unfinished & (state.nfev < limit)
-        status = first_status((~going_on, conclude(tally, state.nfev)))
+        status = first_status((~going_on, _conclude(tally, state.nfev)))
 
         start, region = self._next_start(tally, search.x0, state.region), state.region
         bold = tally.exploring & (tally.tries % 4 == BOLD)
@@ -156,11 +313,9 @@ class Search(GaussNewton):
 
     def _next_start(self, tally: Tally, x0: jax.Array, region: Region) -> jax.Array:
         tries, best = tally.tries, tally.best.point
-        guess = guesses.scattered(
-            jnp.maximum(tries - SCATTERED, 0), x0, self.outline.likely, region
-        )
+        guess = _scattered(jnp.maximum(tries - SCATTERED, 0), x0, self.outline.likely, region)
         x = jnp.where(tries >= SCATTERED, guess, x0)
-        x = jnp.where(tries == NUDGED, guesses.nudged(best), x)
+        x = jnp.where(tries == NUDGED, _nudged(best), x)
         x = jnp.where(tally.exploring, x, best.x)
         return enter(region, jnp.where(region.is_fixed(x0), x0, x))
 
@@ -189,3 +344,63 @@ def _end(state: State, status: jax.Array) -> End:
     moved = (point.x != attempt.start) | state.region.is_fixed(point.x)
     linear = jnp.all(moved) & jnp.all(point.factor == attempt.first_factor)
     return End(point, status, attempt.milestone, runaways, isolated, linear)
+
+
+def _nudged(point: Linearization) -> jax.Array:
+    """A point near enough to share the basin of a minimum, and far enough to roll off a saddle."""
+    reach = jnp.fmin(jnp.sqrt(point.f) / point.columns, _size(point.x))
+    shares = np.linspace(0.1, 0.05, point.x.size) * (-1) ** np.arange(point.x.size)
+    return point.x + shares.astype(reach.dtype) * reach
+
+
+def _scattered(index: jax.Array, x0: jax.Array, likely: jax.Array, region: Region) -> jax.Array:
+    """The start times random factors, which widen with the index from about 3 to about 100.
+
+    Later guesses also change signs, and every other one takes some of its values from its row
+    of `likely`, which is what `_from_data` gives.
+    """
+    factor, sign, source, depth = _take(_uniform(x0)[..., :4], index).T
+    width = jnp.minimum(1 + index.astype(x0.dtype) / 8, 4.5)
+    bold = index >= MODEST
+    negative = (x0 < 0) ^ (sign < jnp.where(x0 == 0, 0.5, jnp.where(bold, 0.15, 0)))
+    x = jnp.where(negative, -1, 1) * _size(x0) * jnp.exp(width * (2 * factor - 1))
+    x = jnp.where(bold & (index % 2 == 0) & (source < 0.75), _take(likely, index // 2), x)
+    if region.box is None:
+        return x
+    # A start on a bound tends to stay there, so a guess beyond one is drawn again inside.
+    near, edge = region.box.clip(x0), region.box.clip(x)
+    inside = jnp.where(near == edge, region.box.clip(2 * edge - x), near)
+    return jnp.where(x == edge, x, edge + depth * (inside - edge))
+
+
+def _from_data(data: Data, x0: jax.Array) -> jax.Array:
+    """Most parameters are a height, a place on the x axis, a width along it, or a rate."""
+    kind, first, second = np.moveaxis(_uniform(x0)[::2, :, 4:], -1, 0)
+
+    def pick(values: jax.Array, share: np.ndarray) -> jax.Array:
+        index = np.minimum((share * values.size).astype(np.int32), values.size - 1)
+        return jnp.take(values.real.ravel(), index, mode="clip").astype(share.dtype)
+
+    columns = [
+        leaf for leaf in jax.tree.leaves(data.x) if leaf.size > 1 and leaf.dtype != bool
+    ] or [data.y]
+    place = pick(columns[0], first)
+    width = _size(place - pick(columns[0], second)) * second
+    along = jnp.where(kind < 0.5, place, jnp.where(kind < 0.75, width, 1 / width))
+    return jnp.where(kind < 0.25, pick(data.y, first), along)
+
+
+def _size(x: jax.Array) -> jax.Array:
+    return jnp.where(x == 0, 1, abs(x))
+
+
+def _uniform(x: jax.Array) -> np.ndarray:
+    """Seven numbers in (0, 1) for each guess and parameter. NumPy has frozen this stream."""
+    return (
+        np.random.RandomState(0).uniform(size=(x.size, GUESSES, 7)).astype(x.dtype).swapaxes(0, 1)
+    )
+
+
+def _take(rows: jax.Array | np.ndarray, index: jax.Array) -> jax.Array:
+    # A vmap over devices can gather only from an array that it batches as it does the index.
+    return jnp.take(jnp.where(jnp.all(index >= 0), rows, 0), index, axis=0, mode="clip")

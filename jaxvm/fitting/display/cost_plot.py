@@ -11,8 +11,16 @@ from jaxvm.fitting.costs.cost import Term
 from jaxvm.fitting.costs.counts import Binned, Poisson, deviances
 from jaxvm.fitting.costs.gaussian import LeastSquares, Normal
 from jaxvm.fitting.costs.samples import Unbinned
-from jaxvm.fitting.display.abscissa import Along, abscissa, at_any, is_pointwise, smoothly
-from jaxvm.fitting.display.canvas import literal, pyplot, show_verdict
+from jaxvm.fitting.display.canvas import (
+    Along,
+    abscissa,
+    at_any,
+    is_pointwise,
+    literal,
+    pyplot,
+    show_verdict,
+    smoothly,
+)
 from jaxvm.fitting.display.curve_plot import POINTS, draw_legend, scale_for
 from jaxvm.fitting.display.report import rounded
 from jaxvm.fitting.display.summary import Summary

@@ -6,11 +6,9 @@ import jax
 import numpy as np
 
 from jaxvm.fitting.curves.squares import Squares
-from jaxvm.fitting.display.abscissa import abscissa, smoothly
-from jaxvm.fitting.display.canvas import literal, pyplot, show_verdict
-from jaxvm.fitting.display.findings import Findings
+from jaxvm.fitting.display.canvas import abscissa, literal, pyplot, show_verdict, smoothly
 from jaxvm.fitting.display.report import value_and_error
-from jaxvm.fitting.display.summary import Summary
+from jaxvm.fitting.display.summary import Findings, Summary
 
 MOST_VALUES = 10
 POINTS = {"fmt": "o", "ms": 3, "lw": 0.8, "color": "0.3", "zorder": 1}

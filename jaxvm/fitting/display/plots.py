@@ -8,8 +8,7 @@ import numpy as np
 from jaxvm.fitting.display.canvas import axes_or_new, literal, pyplot, show_verdict
 from jaxvm.fitting.display.cost_plot import draw_cost
 from jaxvm.fitting.display.curve_plot import draw_curve
-from jaxvm.fitting.display.findings import Findings
-from jaxvm.fitting.display.summary import summarize
+from jaxvm.fitting.display.summary import Findings, summarize
 from jaxvm.fitting.problems import Curve
 
 MOST_PANELS = 8

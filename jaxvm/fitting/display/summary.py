@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.special
 
+from jaxvm.fitting.costs.cost import Term
 from jaxvm.fitting.costs.counts import Counted
-from jaxvm.fitting.display.findings import Findings
 from jaxvm.fitting.display.messages import (
     COST_FAILURES,
     CURVE_FAILURES,
@@ -25,13 +25,40 @@ from jaxvm.fitting.display.messages import (
     TOO_COARSE,
     UNLIKELY,
 )
-from jaxvm.fitting.errors.covariance import Flaw
-from jaxvm.fitting.problems import Curve
+from jaxvm.fitting.errors.covariance import Curvature, Flaw
+from jaxvm.fitting.problems import Curve, Problem
 from jaxvm.machine.result import MOST_NAMES, ONLY_THE_GRADIENT
 from jaxvm.machine.status import Status
 from jaxvm.space.feasible.general import PerConstraint, active_names, describe_worst
 from jaxvm.space.names import names_of
 from jaxvm.staging.control import over_batch
+from jaxvm.staging.records import Record
+
+
+class Findings(Record):
+    """A fit, or a batch of them, in flat vectors."""
+
+    problem: Problem
+    x: jax.Array
+    gradient: jax.Array
+    fixed: jax.Array
+    at_bound: jax.Array
+    curvature: Curvature
+    covariance: jax.Array
+    fun: jax.Array
+    edm: jax.Array
+    errordef: jax.Array
+    dof: jax.Array | None
+    absolute: jax.Array | None  # whether sigma is believed
+    nfev: jax.Array
+    status: jax.Array
+    success: jax.Array
+    valid: jax.Array
+    coarse: jax.Array  # float32 is not enough
+    runaways: jax.Array
+    terms: tuple[Term, ...]  # of a cost
+    constraint_values: PerConstraint | None
+    multipliers: PerConstraint | None
 
 
 @dataclasses.dataclass(frozen=True)

@@ -372,10 +372,8 @@ def _assess(state: State, point: LinearizedPoint, step: Step) -> Assessment:
         & (errors.feasibility < NEAR)
         & (matmul(abs(normal), coarse) < matmul(terms, coarse) / 10)
     )
-    remaining, present = (
-        matmul(jnp.where(step.relaxed, absolute, 0), left),
-        matmul(absolute, violations),
-    )
+    remaining = matmul(jnp.where(step.relaxed, absolute, 0), left)
+    present = matmul(absolute, violations)
     # Exactly, ∇L·d = −z·z.
     length = matmul(step.whitened, step.whitened)
     rounding = ROUNDING_UNITS * limits.eps * matmul(terms + abs(point.g), abs(step.direction))
