@@ -32,7 +32,7 @@ from jaxvm.methods.least_squares.gauss_newton import (
 )
 from jaxvm.methods.least_squares.linearization import Linearization
 from jaxvm.space.checks import NO_LIMIT
-from jaxvm.space.feasible.active_set import enter
+from jaxvm.space.feasible.polytope import enter
 from jaxvm.space.feasible.region import Region
 from jaxvm.space.layout import Layout
 from jaxvm.staging.control import select, when

@@ -17,7 +17,7 @@ from jaxvm.fitting.errors.covariance import correlations, standard_deviations
 from jaxvm.fitting.problems import Problem
 from jaxvm.machine.result import Result
 from jaxvm.objective.autodiff.recovering import without_recovery
-from jaxvm.space.feasible.active_set import enter
+from jaxvm.space.feasible.polytope import enter
 from jaxvm.staging.control import or_zeros
 from jaxvm.staging.executables import can_run_now
 from jaxvm.staging.products import matmul

@@ -16,6 +16,7 @@ from jaxvm.methods.dense.metric import Metric
 from jaxvm.space import vectors
 from jaxvm.space.feasible import polytope
 from jaxvm.space.feasible.box import Box
+from jaxvm.space.feasible.plane import is_immobile
 from jaxvm.staging.control import repeat, select
 from jaxvm.staging.products import matmul
 from jaxvm.staging.records import Record
@@ -141,7 +142,7 @@ def _turn(metric: Metric, steps: Box, path: _Path) -> _Path:
     axis = metric.holding(metric.held | tied.swept, done).free(chosen.astype(left.dtype))
     inward = tied.inward + jnp.where(share > 0, 0, jnp.min(order)) * path.left
     matrix, left, tied = select(
-        polytope.is_immobile(axis),
+        is_immobile(axis),
         (path.matrix, (1 - share) * path.left, tied),
         (matrix, left, _Tied(tied.swept | chosen, inward)),
     )

@@ -192,10 +192,7 @@ class DenseMethod(StagedMethod):
         face = None
         if box is not None and region.constraints is not None:
             face = plane.face(jnp.zeros(x.shape, bool), x)
-            # The second pass removes the rounding that a distant start leaves.
-            start = jax.lax.fori_loop(
-                0, 2, lambda _, x: polytope.nearest(plane, box, plane.nearest(x)), start
-            )
+            start = polytope.project(plane, box, start)
             consistent &= region.satisfies(start)
         status = first_status(
             (first is not None and ~first.valid, Status.BAD_METRIC),

@@ -14,8 +14,8 @@ from jaxvm.machine.method import Proposal, Report, Setup, StagedMethod
 from jaxvm.machine.state import MethodState, State
 from jaxvm.machine.status import Status, code, first_status, has
 from jaxvm.methods.least_squares.linearization import Linearization, rank_threshold
-from jaxvm.space.feasible.active_set import enter, pressed
 from jaxvm.space.feasible.box import Box
+from jaxvm.space.feasible.polytope import binding, enter
 from jaxvm.space.feasible.region import Region
 from jaxvm.space.layout import Layout
 from jaxvm.staging.control import repeat, select
@@ -38,7 +38,7 @@ class Step(Record):
     undamped: jax.Array  # the step if there were no radius
     promise: jax.Array  # the square root of the gain that the undamped step would bring
     damped: jax.Array
-    reaction: jax.Array  # the part of the gradient that constraints and bounds bear
+    reaction: jax.Array  # the part of the gradient that constraints and bounds balance
     flat: jax.Array  # each variable's share in the Jacobian's null space; the sum is its dimension
     errors: jax.Array  # for residuals of unit variance, with what curvature rounding could hide
 
@@ -61,7 +61,7 @@ def feasible_step(
         blocked = box.blocks(point.x, step.vector) & (step.vector != 0)
         return carry[0] | blocked, step, jnp.any(blocked & ~carry[0])
 
-    first = pressed(region, point.x, point.g, scale), Step.none(point.x), jnp.bool(True)
+    first = binding(region, point.x, point.g, scale), Step.none(point.x), jnp.bool(True)
     return repeat(lambda carry: carry[2], solve, first)[1]
 
 

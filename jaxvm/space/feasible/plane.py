@@ -69,6 +69,11 @@ class Plane(Record):
         return self.tangent(jnp.eye(self.normals.shape[1], dtype=self.normals.dtype))
 
 
+def is_immobile(moves: jax.Array) -> jax.Array:
+    """Whether the projection of a variable's axis, or of each of a matrix's rows, is rounding."""
+    return jnp.max(abs(moves), axis=-1) <= 16 * float(jnp.finfo(moves.dtype).eps)
+
+
 def unit_rows(matrix: jax.Array, target: jax.Array) -> Constraints:
     """The same equations, with 1 as the largest coefficient of each that has any."""
     largest = jax.lax.stop_gradient(jnp.max(abs(matrix), axis=1))

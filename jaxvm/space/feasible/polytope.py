@@ -5,11 +5,27 @@ import jax.numpy as jnp
 
 from jaxvm.space.feasible import quadratic
 from jaxvm.space.feasible.box import Box
-from jaxvm.space.feasible.plane import Plane
+from jaxvm.space.feasible.plane import Plane, is_immobile
+from jaxvm.space.feasible.region import Region
 from jaxvm.staging.products import matmul
 
 # A projection is taken to be wrong by up to this many roundings of its terms.
 ROUNDING_UNITS = 8
+
+
+def enter(region: Region, x: jax.Array) -> jax.Array:
+    """A feasible point near x, if there is one."""
+    x = region.clip(x)
+    if region.constraints is None:
+        return x
+    return project(region.plane(x), None if region.box is None else region.pinned(x), x)
+
+
+def project(plane: Plane, box: Box | None, x: jax.Array) -> jax.Array:
+    """`nearest`, for any point. The second pass removes the rounding that a distant one leaves."""
+    if box is None:
+        return plane.nearest(plane.nearest(x))
+    return jax.lax.fori_loop(0, 2, lambda _, x: nearest(plane, box, plane.nearest(x)), x)
 
 
 def nearest(plane: Plane, box: Box, x: jax.Array) -> jax.Array:
@@ -29,7 +45,7 @@ def descent(plane: Plane, box: Box, x: jax.Array, g: jax.Array) -> tuple[jax.Arr
 
     Those are independent of each other and of the plane, even at a degenerate vertex.
     """
-    # An infinite gradient holds its variable on its bound, whatever the constraints bear.
+    # An infinite gradient holds its variable on its bound, whatever the constraints' multipliers.
     stuck, zero = ~jnp.isfinite(g) & box.blocks(x, -g), jnp.zeros_like(x)
     cone = Box(
         jnp.where(stuck | (x <= box.lower), zero, -jnp.inf),
@@ -39,9 +55,12 @@ def descent(plane: Plane, box: Box, x: jax.Array, g: jax.Array) -> tuple[jax.Arr
     return jnp.where(found.active, 0, cone.clip(found.step)), found.active
 
 
-def is_immobile(moves: jax.Array) -> jax.Array:
-    """Whether the projection of a variable's axis, or of each of a matrix's rows, is rounding."""
-    return jnp.max(abs(moves), axis=-1) <= 2 * ROUNDING_UNITS * _eps(moves)
+def binding(region: Region, x: jax.Array, g: jax.Array, scale: jax.Array) -> jax.Array:
+    """The variables whose bounds have a multiplier, for steps that are measured as scale · step."""
+    assert region.box is not None
+    if region.constraints is None:
+        return region.box.blocks(x, -g)
+    return descent(region.steps(x, scale), region.box, x, g / scale)[1]
 
 
 @jax.jit

@@ -1,4 +1,4 @@
-"""Splitting steps and gradients into what a region allows, and what its constraints bear."""
+"""Splitting steps and gradients into what a region allows, and what its constraints balance."""
 
 import jax
 import jax.numpy as jnp

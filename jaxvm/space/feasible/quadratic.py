@@ -102,13 +102,15 @@ def _with_wants(program: Quadratic, now: ActiveSet) -> ActiveSet:
 def _with_minimum(program: Quadratic, now: ActiveSet) -> ActiveSet:
     """Find z and the active multipliers afresh, so that the pivots' errors do not add up."""
     taken, active = now.row_in >= 0, now.slot_of >= 0
-    force = program.gradient - matmul(jnp.where(active, 0, now.multipliers), program.rows)
+    gradient = program.gradient - matmul(jnp.where(active, 0, now.multipliers), program.rows)
     sides = _take(jnp.where(now.on_lower, program.lower, program.upper), now.row_in)
-    step = matmul(jnp.where(taken, sides, -matmul(now.basis, force)), now.basis)
+    step = matmul(jnp.where(taken, sides, -matmul(now.basis, gradient)), now.basis)
     missed = sides - _take(matmul(program.rows, step), now.row_in)
     step += matmul(jnp.where(taken, missed, 0), now.basis)
-    borne = jnp.clip(_take(matmul(now.basis, force + step), now.slot_of), *_limits(program, now))
-    return now.replace(step=step, multipliers=jnp.where(active, borne, now.multipliers))
+    solved = jnp.clip(
+        _take(matmul(now.basis, gradient + step), now.slot_of), *_limits(program, now)
+    )
+    return now.replace(step=step, multipliers=jnp.where(active, solved, now.multipliers))
 
 
 def _limits(program: Quadratic, now: ActiveSet) -> tuple[jax.Array, jax.Array]:

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 
 from jaxvm.space import vectors
 from jaxvm.space.feasible.box import Box
-from jaxvm.space.feasible.plane import Constraints, Plane, is_satisfied
+from jaxvm.space.feasible.plane import Constraints, Plane, is_immobile, is_satisfied
 from jaxvm.space.vectors import Vector
 from jaxvm.staging.products import matmul
 from jaxvm.staging.records import Record
@@ -75,8 +75,7 @@ class Region(Record):
         """Which variables are fixed, or left with one possible value by the constraints."""
         if self.constraints is None:
             return self.is_fixed(x)
-        moves = self.plane(x).projector()
-        return jnp.max(abs(moves), axis=1) <= 16 * float(jnp.finfo(x.dtype).eps)
+        return is_immobile(self.plane(x).projector())
 
     def steps(self, x: jax.Array, scale: jax.Array) -> Plane:
         """The plane of steps z for which x + z / scale meets the constraints."""
