@@ -170,9 +170,9 @@ class WithProducts(Evaluator):
 
     def extend(self, state: State, found: Evaluation) -> PenalizedPoint:
         values = self.program(found.x)[1]
-        borne = self.pull(found.x, state.method.estimates(values))
+        transposed = self.pull(found.x, state.method.estimates(values))
         spans = state.method.spans_from(state, lambda step: self.push(found.x, step))
-        return PenalizedPoint(found.x, found.f, found.g, values, borne, spans)
+        return PenalizedPoint(found.x, found.f, found.g, values, transposed, spans)
 
 
 def _evaluator_for(method: Method, general: General | None, layout: Layout) -> Evaluator | None:

@@ -37,8 +37,8 @@ def assemble(
             for each in (layout.pack(result.x), errordef)
         )
         surface, region = problem.surface, problem.region
-        weights = surface and surface.weights(without_derivatives(result.multipliers), x.dtype)
-        inputs = curvature[1], x, rise, (region, surface, weights), found.curvature
+        multipliers = surface and surface.pack(without_derivatives(result.multipliers), x.dtype)
+        inputs = curvature[1], x, rise, (region, surface, multipliers), found.curvature
         formula = functools.partial(_covariance, curvature[0])
         covariance = differentiable(covariance, formula, inputs, found.valid)
     edm, shape = not_differentiable((found.edm, found.curvature), sources)
@@ -63,9 +63,9 @@ def _covariance(form: Form, inputs: PyTree) -> jax.Array:
     With the root that is already known, the matrix in brackets is the identity but for its
     derivatives, so nothing ill conditioned is inverted.
     """
-    objective, x, errordef, (region, surface, weights), curvature = inputs
+    objective, x, errordef, (region, surface, multipliers), curvature = inputs
     if surface is not None:
-        region = surface.tangent(region, x, weights)
+        region = surface.tangent(region, x, multipliers)
     root, scale = curvature.root, curvature.scale
     if region.constraints is not None:
         plane = held_at(region, x).steps(x, scale)

@@ -21,9 +21,8 @@ from jaxvm.fitting.curves.model import trace_model, warn_if_swapped
 from jaxvm.fitting.curves.search import Outline, Search
 from jaxvm.fitting.curves.squares import Squares
 from jaxvm.fitting.display.messages import CURVE_ADVICE
-from jaxvm.fitting.general import Surface
 from jaxvm.fitting.lost_digits import checked_curve
-from jaxvm.fitting.problems import Curve
+from jaxvm.fitting.problems import Curve, Surface
 from jaxvm.fitting.result import Fit, labelled
 from jaxvm.objective.constraints import trace_constraints
 from jaxvm.objective.jacobian import with_slopes

@@ -19,9 +19,8 @@ from jaxvm.fitting.build_fit import assemble
 from jaxvm.fitting.cost_fit import read_errordef, rough_errors, with_cost, with_data_apart
 from jaxvm.fitting.errors.covariance import Assessment, assess, from_hessian, without
 from jaxvm.fitting.errors.from_metric import assess_metric
-from jaxvm.fitting.general import Surface
 from jaxvm.fitting.lost_digits import checked_fit
-from jaxvm.fitting.problems import Objective, OnTangentPlane
+from jaxvm.fitting.problems import Objective, OnTangentPlane, Surface
 from jaxvm.fitting.result import Fit, labelled
 from jaxvm.machine.result import Result
 from jaxvm.machine.state import State
@@ -141,10 +140,10 @@ def fit(
         found = _with_runaways(judge(answer), without_derivatives(result.state))
         curved = objective
         if general is not None and result.multipliers is not None:
-            weights = general.rows.pack(result.multipliers, layout.dtype)
+            packed = general.rows.pack(result.multipliers, layout.dtype)
             # The NaN derivatives of a failed lane must not reach what it shares with the others.
-            weights = jnp.where(found.valid, weights, jax.lax.stop_gradient(weights))
-            curved = Lagrangian(objective, layout, general).as_objective(weights)
+            packed = jnp.where(found.valid, packed, jax.lax.stop_gradient(packed))
+            curved = Lagrangian(objective, layout, general).as_objective(packed)
         form = (
             None if covariance == "metric" else (functools.partial(_hessian_form, layout), curved)
         )

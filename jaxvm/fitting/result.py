@@ -15,11 +15,10 @@ from jaxvm.fitting.display import plots
 from jaxvm.fitting.display.report import report
 from jaxvm.fitting.display.summary import Findings, summarize
 from jaxvm.fitting.errors import profiles
-from jaxvm.fitting.errors.confidence import as_sigmas
 from jaxvm.fitting.errors.covariance import Curvature, correlations
 from jaxvm.fitting.errors.from_metric import take_steps
+from jaxvm.fitting.errors.profiles import Minimum, as_sigmas
 from jaxvm.fitting.errors.propagation import propagate
-from jaxvm.fitting.errors.refits import Minimum
 from jaxvm.fitting.problems import Curve, Problem
 from jaxvm.machine.result import Result
 from jaxvm.space.checks import Number, as_size, as_switch

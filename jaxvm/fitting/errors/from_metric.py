@@ -88,8 +88,8 @@ def _measure(problem: Problem, x: jax.Array, axes: jax.Array, errordef: jax.Arra
     """WᵀHW / 2, from the gradient on both sides of x along each row of Wᵀ."""
     eps, moving = problem.layout.eps, jnp.any(axes != 0, axis=0)
     # A small share of an error, unless the rounding of x would blur that.
-    grain = eps * jnp.max(jnp.where(moving, abs(x) / jnp.linalg.norm(axes, axis=0), 0))
-    length = jnp.maximum(eps**0.25 * jnp.sqrt(errordef), 1000 * grain)
+    spacing = eps * jnp.max(jnp.where(moving, abs(x) / jnp.linalg.norm(axes, axis=0), 0))
+    length = jnp.maximum(eps**0.25 * jnp.sqrt(errordef), 1000 * spacing)
 
     def slopes(step: jax.Array) -> jax.Array:
         gradient = problem.value_and_grad(problem.region.advance(x, step)[0])[1]

@@ -2,26 +2,329 @@
 
 A profile is the least value of fun with one or two parameters held. An interval's end and a point
 of a contour are both found by following a ray from the minimum until the profile has risen enough.
+
+The refits run in many lanes at once. All that does not evaluate the objective is compiled apart
+from it, and so serves every fit.
 """
 
 import functools
+import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxvm.fitting.errors.crossing import Ray, crossings
-from jaxvm.fitting.errors.refits import Minimum, Refit, for_each_lane, refit
+from jaxvm.drivers import loop
+from jaxvm.drivers.stepping import run_each
+from jaxvm.fitting.errors.covariance import correlations, standard_deviations
+from jaxvm.fitting.problems import Problem
+from jaxvm.machine.result import Result
+from jaxvm.objective.autodiff.recovering import without_recovery
+from jaxvm.space.checks import Number, check_number
+from jaxvm.space.feasible.polytope import enter
+from jaxvm.staging.control import or_zeros, repeat, select
 from jaxvm.staging.executables import can_run_now
-from jaxvm.staging.records import PyTree
+from jaxvm.staging.products import matmul
+from jaxvm.staging.records import PyTree, Record
+
+# Boole's and Simpson's rules, on five even points.
+QUADRATURES = np.array([[7, 32, 12, 32, 7], [15, 0, 60, 0, 15]]) / 90
+VALUE, GRADIENT = 0, 1
+
+MAX_REFITS = 100
+# A profile that is still below the level this many errors away is taken never to reach it.
+HORIZON = 1e7
 
 # From Python, refits come in batches of this size, so that one size is ever compiled.
 LANES = 32
 
-Work = Callable[[Minimum, PyTree, Any], jax.Array]
+Work = Callable[["Minimum", PyTree, Any], jax.Array]
+
+
+class Minimum(Record):
+    """A fit, in flat vectors."""
+
+    problem: Problem
+    x: jax.Array
+    fun: jax.Array
+    gradient: jax.Array
+    success: jax.Array
+    covariance: jax.Array
+    errordef: jax.Array
+    scale: jax.Array  # √(Hᵢᵢ/2)
+    root: jax.Array | None = None  # of 2H⁻¹, if the covariance is not in proportion to that
+
+    def level(self, held: jax.Array, ray: jax.Array) -> jax.Array:
+        """The rise of the profile at the end of a ray that is one error long."""
+        if self.root is None:
+            return self.errordef
+        moving = held & jnp.any(self.root != 0, axis=1)
+        rows, ray = jnp.where(moving[:, None], self.root, 0), jnp.where(moving, ray, 0)
+        lengths = jnp.where(moving, jnp.linalg.norm(rows, axis=1), 1)
+        rows, ray = rows / lengths[:, None], ray / lengths
+        matrix = matmul(rows, rows.T) + jnp.diag(~moving).astype(ray.dtype)
+        rise = matmul(ray, jnp.linalg.solve(matrix, ray))
+        return jnp.where(jnp.all(moving == held) & (rise > 0), rise, self.errordef)
+
+    @property
+    def bare(self) -> "Minimum":
+        return self.replace(problem=self.problem.bare)
+
+    @property
+    def steps(self) -> jax.Array:
+        """The errors or, where there are none, a guess. They are zero for what cannot move."""
+        region, errors = self.problem.region, standard_deviations(self.covariance)
+        guess = jnp.sqrt(self.errordef) / self.scale
+        guess = jnp.fmin(
+            guess, jnp.where(region.on_bound(self.x), self.errordef / abs(self.gradient), guess)
+        )
+        steps = jnp.where((errors > 0) & (errors < jnp.inf), errors, guess)
+        return jnp.where(region.immobile(self.x), 0, steps)
+
+    def valley(self, index: jax.Array) -> jax.Array:
+        """How many steps each parameter is expected to move when this one moves by one."""
+        column = correlations(self.covariance)[index]
+        return jnp.where(jnp.isfinite(column), column, 0)
+
+    def marks(self, index: jax.Array) -> jax.Array:
+        return jnp.arange(self.x.size, dtype=index.dtype) == index
+
+
+def for_each_lane(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A function of a minimum and of one lane, for all lanes. It cannot evaluate the objective."""
+    compiled = jax.jit(lambda bare, *lanes: jax.vmap(functools.partial(function, bare))(*lanes))
+    return lambda minimum, *lanes: compiled(minimum.bare, *lanes)
+
+
+class Refit(NamedTuple):
+    x: jax.Array
+    fun: jax.Array
+    success: jax.Array
+
+
+def refit(
+    minimum: Minimum, held: jax.Array, guess: jax.Array, fallback: jax.Array, wanted: jax.Array
+) -> Refit:
+    """For each lane that is wanted, the least point with `held` as in `guess`."""
+    starts = _starts(minimum, held, guess, fallback)
+    values = _evaluate(minimum.problem, starts, wanted, VALUE)
+    results = run_each(_pose(minimum, held, starts, values), minimum.problem.objective, wanted)
+    return _read(minimum, held, results)
+
+
+@for_each_lane
+def _starts(minimum: Minimum, held: jax.Array, guess: jax.Array, fallback: jax.Array) -> jax.Array:
+    starts = jnp.stack([guess, jnp.where(held, guess, fallback)])
+    return jax.lax.map(functools.partial(enter, minimum.problem.region.holding(held)), starts)
+
+
+@for_each_lane
+def _pose(minimum: Minimum, held: jax.Array, starts: jax.Array, values: jax.Array) -> loop.Problem:
+    start = jnp.where((values[1] < values[0]) | ~jnp.isfinite(values[0]), starts[1], starts[0])
+    problem, scales = minimum.problem, minimum.steps / jnp.sqrt(2 * minimum.errordef)
+    return problem.pose(start, problem.region.holding(held), scales)
+
+
+@for_each_lane
+def _read(minimum: Minimum, held: jax.Array, result: Result) -> Refit:
+    x = minimum.problem.layout.pack(result.x)
+    inside = minimum.problem.region.holding(held).satisfies(x)
+    return Refit(x, jnp.where(inside, result.fun, jnp.nan), result.success)
+
+
+def rise(minimum: Minimum, found: Refit, wanted: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """How far each refit lies above the minimum, and how well that is known.
+
+    In float32 a sum over a million samples is rounded by a good part of errordef, but its slope is
+    not. So the slope is integrated too, and prevails if it shows the values to be off.
+    """
+    gradients = None
+    if found.x.dtype == found.fun.dtype == jnp.float32:
+        gradients = _evaluate(minimum.problem, _way_to(minimum, found.x), wanted, GRADIENT)
+    return _rise(minimum, found, gradients)
+
+
+@for_each_lane
+def _way_to(minimum: Minimum, x: jax.Array) -> jax.Array:
+    return minimum.x[None] + jnp.outer(jnp.linspace(0, 1, 5, dtype=x.dtype), x - minimum.x)
+
+
+@for_each_lane
+def _rise(
+    minimum: Minimum, found: Refit, gradients: jax.Array | None
+) -> tuple[jax.Array, jax.Array]:
+    difference = found.fun - minimum.fun
+    rounding = 4 * minimum.problem.layout.eps * abs(minimum.fun)
+    if gradients is None:
+        return difference, rounding
+    step = found.x - minimum.x
+    slopes = matmul(jnp.where(step == 0, 0, gradients), step)
+    boole, simpson = matmul(jnp.asarray(QUADRATURES, step.dtype), slopes)
+    doubt, gap = abs(boole - simpson), abs(boole - difference)
+    # A wider gap than rounding could leave is a jump, which slopes do not see.
+    better = (gap > 4 * doubt) & (gap < jnp.maximum(4 * rounding, minimum.errordef))
+    noise = jnp.fmin(rounding, jnp.maximum(doubt, jnp.where(better, 0, gap)))
+    return jnp.where(better, boole, difference), noise
+
+
+def _evaluate(problem: Problem, points: jax.Array, wanted: jax.Array, part: int) -> jax.Array:
+    """The values or the gradients at a few points in each lane."""
+    problem = without_recovery(problem)  # A NaN gradient only leaves the values to be believed.
+    return _evaluated(problem, points, wanted if can_run_now((problem, points)) else None, part)
+
+
+@functools.partial(jax.jit, static_argnums=3)
+def _evaluated(
+    problem: Problem, points: jax.Array, wanted: jax.Array | None, part: int
+) -> jax.Array:
+    def lane(points: jax.Array) -> jax.Array:
+        return jax.lax.map(lambda x: problem.value_and_grad(x)[part], points)
+
+    if wanted is None:
+        return jax.vmap(lane)(points)
+    return jax.lax.map(lambda own: or_zeros(own[1], lambda: lane(own[0])), (points, wanted))
+
+
+class Ray(Record):
+    held: jax.Array
+    direction: jax.Array  # in which all the parameters are expected to move, from t = 0 to 1
+    level: jax.Array  # the rise that is wanted
+    limit: jax.Array  # the t at which it meets a bound
+
+    @classmethod
+    def of(cls, minimum: Minimum, held: jax.Array, valley: jax.Array, sigmas: jax.Array) -> "Ray":
+        """`valley` is in steps, for one standard deviation."""
+        level = sigmas**2 * minimum.level(held, valley * minimum.steps)
+        direction = sigmas * valley * minimum.steps
+        room = minimum.problem.region.room(minimum.x, jnp.where(held, direction, 0))
+        return cls(held, direction, level, jnp.min(room))
+
+    @property
+    def step(self) -> jax.Array:
+        """Of the held parameters alone."""
+        return jnp.where(self.held, self.direction, 0)
+
+    def at(self, minimum: Minimum, t: jax.Array) -> jax.Array:
+        step = jnp.where(self.step == 0, 0, t * self.step)
+        return minimum.problem.region.advance(minimum.x, step)[0]
+
+
+class _Search(Record):
+    """A search for the t at which z, the root of the rise as a share of that wanted, is 1.
+
+    For a parabola z equals t, so secants converge at once.
+    """
+
+    t: jax.Array  # to try next or, when done, the answer
+    inner: jax.Array  # the farthest t known to have z < 1
+    inner_x: jax.Array  # the least point there
+    outer: jax.Array  # the nearest t known to have z > 1
+    last: tuple[jax.Array, jax.Array]  # the latest finite (t, z)
+    stride: jax.Array  # how far past `inner` fun is hoped to be finite
+    count: jax.Array
+    done: jax.Array
+
+
+def crossings(minimum: Minimum, rays: Ray, wanted: jax.Array) -> jax.Array:
+    """For each ray, the held parameters where the profile has risen to its level, or ends."""
+
+    def refine(searches: _Search) -> _Search:
+        guess, going = _guess(minimum, rays, searches)
+        found = refit(minimum, rays.held, guess, searches.inner_x, going)
+        return _take_in(minimum, rays, searches, found, *rise(minimum, found, going))
+
+    searches = _open(minimum, rays, wanted)
+    if can_run_now((minimum, rays)):
+        while not np.asarray(searches.done).all():
+            searches = refine(searches)
+    else:
+        searches = repeat(lambda searches: ~searches.done.all(), refine, searches)
+    return _end(minimum, rays, searches.t)
+
+
+@for_each_lane
+def _open(minimum: Minimum, ray: Ray, wanted: jax.Array) -> _Search:
+    zero, infinity = jnp.zeros((), minimum.x.dtype), jnp.asarray(jnp.inf, minimum.x.dtype)
+    still = jnp.all(ray.step == 0) | (ray.limit == 0)
+    return _Search(
+        t=jnp.minimum(ray.limit, 1),
+        inner=zero,
+        inner_x=minimum.x,
+        outer=infinity,
+        last=(zero, zero),
+        stride=infinity,
+        count=jnp.int32(0),
+        done=still | ~minimum.success | ~wanted,
+    )
+
+
+@for_each_lane
+def _guess(minimum: Minimum, ray: Ray, search: _Search) -> tuple[jax.Array, jax.Array]:
+    onward = search.inner_x + (search.t - search.inner) * ray.direction
+    return jnp.where(ray.held, ray.at(minimum, search.t), onward), ~search.done
+
+
+@for_each_lane
+def _take_in(
+    minimum: Minimum, ray: Ray, before: _Search, found: Refit, risen: jax.Array, noise: jax.Array
+) -> _Search:
+    t, eps, share = before.t, minimum.problem.layout.eps, risen / ray.level
+    # Neither the rise nor the parameters can be resolved beyond their rounding.
+    spacing = eps * jnp.min(jnp.where(ray.step != 0, abs(minimum.x / ray.step), jnp.inf))
+    tolerance = jnp.clip(jnp.maximum(noise / ray.level, spacing), eps**0.45, 0.05)
+    z = jnp.sqrt(jnp.maximum(share, 0))
+    search = select(jnp.isfinite(found.fun), _narrow(before, found.x, z), _back_off(before))
+    following = jnp.minimum(search.t, ray.limit)
+    # A failed solve can show that a point is inside, but not that it is outside.
+    lost = (share < -0.01 - 4 * tolerance) | (~found.success & (z > 1) & (search.count > 8))
+    cases = [
+        (lost, jnp.nan),
+        (abs(z - 1) <= tolerance, jnp.where(found.success, t, jnp.nan)),
+        (search.inner >= ray.limit, jnp.inf),
+        (search.inner >= HORIZON, jnp.inf),
+        (following - search.inner <= tolerance * jnp.maximum(following, eps) / 8, following),
+        (search.count >= MAX_REFITS, jnp.nan),
+    ]
+    conditions = [condition for condition, _ in cases]
+    answer = jnp.select(conditions, [jnp.asarray(end, t.dtype) for _, end in cases], following)
+    after = search.replace(t=answer, count=search.count + 1, done=jnp.any(jnp.stack(conditions)))
+    return select(before.done, before, after)
+
+
+@for_each_lane
+def _end(minimum: Minimum, ray: Ray, t: jax.Array) -> jax.Array:
+    endless = jnp.isinf(t) & jnp.isinf(ray.limit)
+    end = jnp.where(endless, t * ray.step, ray.at(minimum, jnp.minimum(t, 2 * ray.limit)))
+    return jnp.where(minimum.success & ~jnp.isnan(t), end, jnp.nan)
+
+
+def _narrow(search: _Search, x: jax.Array, z: jax.Array) -> _Search:
+    """Take in a finite value, and choose the next t by the secant, within the bracket."""
+    t, (last_t, last_z) = search.t, search.last
+    inside = z < 1
+    inner, outer = jnp.where(inside, t, search.inner), jnp.where(inside, search.outer, t)
+    secant = t + (1 - z) * (t - last_t) / (z - last_z)
+    slow = (search.count > 6) & (search.count % 2 == 0)
+    farthest = jnp.where(jnp.isinf(outer), 4 * t, outer)
+    safe = jnp.where(jnp.isinf(outer), farthest, (inner + outer) / 2)
+    following = jnp.where((secant > inner) & (secant < farthest) & ~slow, secant, safe)
+    return search.replace(
+        t=jnp.minimum(following, inner + 2 * search.stride),
+        inner=inner,
+        inner_x=jnp.where(inside, x, search.inner_x),
+        outer=outer,
+        last=(t, z),
+        stride=2 * search.stride,
+    )
+
+
+def _back_off(search: _Search) -> _Search:
+    """Fun was not finite. That may be the start's fault, so the place is not ruled out for good."""
+    stride = (search.t - search.inner) / 4
+    return search.replace(t=search.inner + stride, stride=stride)
 
 
 @functools.partial(jax.jit, static_argnames="points")
@@ -118,3 +421,18 @@ def _in_batches(work: Work, minimum: Minimum, lanes: PyTree) -> jax.Array:
 
 
 _at_once = jax.jit(lambda work, *arguments: work(*arguments), static_argnums=0)
+
+
+def as_sigmas(
+    sigmas: Number | None, confidence: Number | None, count: int, dtype: Any
+) -> jax.Array:
+    """How many standard deviations hold `count` parameters with the given confidence."""
+    if confidence is None:
+        sigmas = 1 if sigmas is None else sigmas
+        check_number("sigmas", sigmas, lambda v: 0 < v < math.inf, "positive")
+        return jnp.asarray(sigmas, dtype)
+    if sigmas is not None:
+        raise ValueError("Give sigmas or confidence, but not both.")
+    check_number("confidence", confidence, lambda v: 0 < v < 1, "between 0 and 1")
+    outside = jnp.asarray(1 - confidence, dtype)
+    return -jax.scipy.special.ndtri(outside / 2) if count == 1 else jnp.sqrt(-2 * jnp.log(outside))
