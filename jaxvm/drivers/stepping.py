@@ -32,13 +32,16 @@ from jaxvm.staging.executables import Executable, can_run_now
 from jaxvm.staging.kernels.call import call_as_kernel
 from jaxvm.staging.packing import Packed
 from jaxvm.staging.program import Program, has_callbacks
-from jaxvm.staging.records import PyTree
+from jaxvm.staging.records import PyTree, count_numbers
 from jaxvm.staging.sharding import within_mesh_of
 
 # After so many evaluations, the calls from Python have cost as much as compiling the whole loop.
 LONG_RUN = 30_000
 # Steps wait for the device only this often, and risk so many needless evaluations at the end.
 LOOK_SECONDS, MOST_UNSEEN = 0.01, 8
+# Up to so many numbers in the state, a call from Python costs far more than the work of a step; or
+# the calls of a whole solve do, than the work of a program that runs a few times.
+TINY_STEP, TINY_SOLVE = 600, 4096
 
 
 def run(problem: Problem, time_limit: float | None = None) -> Result:
@@ -190,7 +193,7 @@ def _slice(problem: Problem, run: Run | None, count: jax.Array) -> Run:
 @jax.jit
 def _end_on_mesh(problem: Problem, run: Run, verdict: jax.Array) -> Result:
     with within_mesh_of(problem):
-        return _ended(problem, run, verdict)
+        return _result(problem, run, verdict)
 
 
 _iterate, _unpack = jax.jit(loop.iterate), jax.jit(Packed.unpacked)
@@ -239,21 +242,25 @@ class Steps(Stepper):
         start = rules.replace(region=problem.region, x0=problem.x0, state=problem.state)
 
         # The step and the safeguards take longest, so only what gives their shapes goes first.
-        begin = Executable(programs.begin, None, start, wanted)
+        tiny = count_numbers(problem.x0) ** 2 <= TINY_SOLVE
+        begin = Executable(programs.begin, None, start, wanted, tiny=tiny)
         self._like, report = like, _ = begin.output
         found, small = self.compile_objective(like), like.replace(large=None)
-        self._advance = Executable(
-            programs.advance, hopeful, rules, found, small, donated=like.large
+        # The size leaves out any history, which must not change the rounding.
+        size = count_numbers(like.shapes().state) * (1 if wanted is None else wanted.size)
+        changing = functools.partial(Executable, donated=like.large, tiny=size <= TINY_SOLVE)
+        self._advance = changing(
+            programs.advance, hopeful, rules, found, small, tiny=size <= TINY_STEP
         )
         self._attend = functools.cache(
-            lambda: Executable(
-                programs.attend, None, rules, found, report, small, donated=like.large
-            )
+            lambda: changing(programs.attend, None, rules, found, report, small)
         )
         # The default rule always ends with a check. A solve with a tolerance seldom needs one.
         expected = wrapper.has_checks(rules.method) and (timed or not rules.method.has_tolerance)
         self._later = [self._attend()] if expected else []
-        self._end = Executable(programs.end, np.int32(0), self._ending, like)
+        self._end = Executable(
+            programs.end, np.int32(0), self._ending, like, tiny=size <= TINY_SOLVE
+        )
         self._later.append(self._end)
         self._test = problem.stop and Executable(_is_to_stop, problem.stop, like)
 
@@ -411,11 +418,15 @@ def _is_to_stop(stop: Program, packed: Packed) -> jax.Array:
 
 
 def _end(verdict: jax.Array, problem: Problem, packed: Packed) -> Result:
-    return call_as_kernel(_ended, problem, _unpack(packed), verdict)
+    return call_as_kernel(_ended, problem, packed, verdict)
 
 
 @jax.jit
-def _ended(problem: Problem, run: Run, verdict: jax.Array) -> Result:
+def _ended(problem: Problem, packed: Packed, verdict: jax.Array) -> Result:
+    return _result(problem, packed.unpacked(), verdict)
+
+
+def _result(problem: Problem, run: Run, verdict: jax.Array) -> Result:
     status = jnp.where(verdict == Status.RUNNING.value, run.state.status, verdict)
     return loop.end(problem, run.replace(state=run.state.replace(status=status)))
 

@@ -15,6 +15,7 @@ from jaxvm.diagnostics.monitor import Monitor
 from jaxvm.drivers.loop import Stop
 from jaxvm.drivers.minimize import finish, solve
 from jaxvm.drivers.posing import pose
+from jaxvm.drivers.stepping import TINY_STEP
 from jaxvm.fitting.build_fit import assemble
 from jaxvm.fitting.cost_fit import read_errordef, rough_errors, with_cost, with_data_apart
 from jaxvm.fitting.errors.covariance import Assessment, assess, from_hessian, without
@@ -190,7 +191,8 @@ def _judge_by_hessian(
         find = recovering_late(_hessian_at, hessian, x0)
     bare, errordef = without_derivatives((bare, errordef))
     square = jax.ShapeDtypeStruct((layout.size, layout.size), layout.dtype)
-    judge = ahead(_assess, square, bare, (x0, errordef, x0, np.True_), errordef, eps)
+    examples = square, bare, (x0, errordef, x0, np.True_), errordef, eps
+    judge = ahead(_assess, *examples, tiny=layout.size**2 <= TINY_STEP)
 
     def assessed(answer: Result) -> Assessment:
         x, fun, jac, success = without_derivatives(

@@ -1,5 +1,6 @@
 """Programs that compile side by side in the background, and cost little to call from Python."""
 
+import contextlib
 import functools
 import threading
 import weakref
@@ -15,7 +16,7 @@ from jaxvm.staging.records import PyTree, Record, static
 from jaxvm.staging.threads import in_this_precision
 
 # JAX keeps a trace for as long as it is valid, so `jax.clear_caches` empties this too.
-_compiled: weakref.WeakKeyDictionary[Any, dict[Any, Future[Any]]] = weakref.WeakKeyDictionary()
+_compiled: weakref.WeakKeyDictionary[Any, dict[Any, Any]] = weakref.WeakKeyDictionary()
 # Two threads would get the same lowered module, and must not both hand it to the compiler.
 _lowering = threading.RLock()
 
@@ -28,21 +29,31 @@ class Executable:
     """
 
     def __init__(
-        self, function: Callable[..., PyTree], *examples: PyTree, donated: PyTree = ()
+        self,
+        function: Callable[..., PyTree],
+        *examples: PyTree,
+        donated: PyTree = (),
+        tiny: bool = False,
     ) -> None:
-        """`donated` is a last argument, if it is given, whose arrays the call may overwrite."""
+        """`donated` is a last argument, if it is given, whose arrays the call may overwrite.
+
+        If its work is `tiny` beside the cost of a call from Python, a CPU skips LLVM's optimizer,
+        which is a third of the time to compile. That may change the rounding.
+        """
         leaves, structure = jax.tree.flatten((*examples, donated) if donated != () else examples)
         self._kept = len(leaves) - len(jax.tree.leaves(donated))
         traced = _flat.trace(function, structure, leaves[: self._kept], leaves[self._kept :])
         place = _place_of(leaves)
-        key = place, jax.config.jax_default_device  # type: ignore[attr-defined]
+        key = tiny, place, jax.config.jax_default_device  # type: ignore[attr-defined]
         with _lowering:
             known = _compiled.setdefault(traced.jaxpr, {})
             if key not in known:
-                known[key] = _in_background(traced.lower().compile)
-            self._future = known[key]
-        outputs, self._structure = traced.out_info[0], traced.out_info[1].structure
-        self.output = self._structure.unflatten(_example(place, each) for each in outputs)
+                outputs, shape = traced.out_info
+                quickly = tiny and _is_cpu(place)
+                future = _in_background(functools.partial(_compile, traced.lower(), quickly))
+                known[key] = future, shape.structure, [_example(place, each) for each in outputs]
+            self._future, self._structure, outputs = known[key]
+        self.output = self._structure.unflatten(outputs)
 
     def __call__(self, *arguments: PyTree) -> PyTree:
         leaves = jax.tree.leaves(arguments)
@@ -57,9 +68,11 @@ class Executable:
         self._future.result()
 
 
-def ahead(jitted: Callable[..., PyTree], *examples: PyTree) -> Callable[..., PyTree]:
+def ahead(
+    jitted: Callable[..., PyTree], *examples: PyTree, tiny: bool = False
+) -> Callable[..., PyTree]:
     """A jitted function, whose compilation for such arguments has begun if that is possible."""
-    return Executable(jitted, *examples) if can_run_now(examples) else jitted
+    return Executable(jitted, *examples, tiny=tiny) if can_run_now(examples) else jitted
 
 
 def is_under_trace() -> bool:
@@ -95,6 +108,18 @@ def _place_of(leaves: list[Any]) -> jax.sharding.Sharding | None:
         if isinstance(leaf, jax.ShapeDtypeStruct) or getattr(leaf, "committed", False)
     )
     return next(filter(None, chosen), None)
+
+
+def _is_cpu(place: jax.sharding.Sharding | None) -> bool:
+    place = place or jax.device_put(0).sharding
+    return all(device.platform == "cpu" for device in place.device_set)
+
+
+def _compile(lowered: Any, quickly: bool) -> Any:
+    if quickly:
+        with contextlib.suppress(jax.errors.JaxRuntimeError):  # A later XLA may lack the option.
+            return lowered.compile({"xla_backend_optimization_level": 0})
+    return lowered.compile()
 
 
 def _example(place: jax.sharding.Sharding | None, array: Any) -> jax.ShapeDtypeStruct:

@@ -40,6 +40,10 @@ class Packed(Record):
             types=tuple(_Type(leaf.shape, leaf.dtype) for leaf in leaves),
         )
 
+    def shapes(self) -> PyTree:
+        """The pytree, with leaves that have a size but no memory."""
+        return self.structure.unflatten(np.empty(each.shape, []) for each in self.types)
+
     def unpacked(self) -> PyTree:
         large, used = iter(self.large), dict.fromkeys(self.small, 0)
 
@@ -47,8 +51,11 @@ class Packed(Record):
             if not is_small(jax.ShapeDtypeStruct(*like)):
                 return next(large)
             name = _carrier(like.dtype).name
-            start, used[name] = used[name], used[name] + math.prod(like.shape)
-            piece = jax.lax.slice(self.small[name], (start,), (used[name],))
+            start, size = used[name], math.prod(like.shape)
+            used[name] += size
+            # Slices whose starts XLA does not know share one kernel for each shape.
+            unknown = jax.lax.optimization_barrier(np.uint32(start))
+            piece = jax.lax.dynamic_slice(self.small[name], [unknown], [size])
             return piece.reshape(like.shape).astype(like.dtype)
 
         return self.structure.unflatten(map(take, self.types))

@@ -59,6 +59,10 @@ class Settings:
         return type(self)(**{**vars(self), **changes})
 
 
+def count_numbers(tree: PyTree) -> int:
+    return sum(getattr(leaf, "size", 1) for leaf in jax.tree.leaves(tree))
+
+
 def is_traced(tree: PyTree) -> bool:
     """Whether any leaf's value is unknown, as it is under `jit`, `vmap` or `grad`."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))

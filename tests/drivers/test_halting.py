@@ -45,7 +45,8 @@ def test_stop_sees_each_lane_under_jit_and_vmap():
 
 def test_no_time_leaves_a_state_that_resumes():
     cut = jaxvm.minimize(rosenbrock, START, time_limit=0)
-    assert status_of(cut) == Status.TIME_LIMIT and not cut.success and cut.fun == rosenbrock(cut.x)
+    assert status_of(cut) == Status.TIME_LIMIT and not cut.success
+    assert cut.fun == jax.jit(jax.value_and_grad(rosenbrock))(cut.x)[0]
     resumed = jaxvm.minimize(rosenbrock, START, state=cut.state, time_limit=1e6)
     np.testing.assert_array_equal(resumed.x, jaxvm.minimize(rosenbrock, START).x)
 

@@ -12,6 +12,8 @@ import pytest
 
 import jaxvm
 from jaxvm.drivers import stepping
+from jaxvm.staging.packing import Packed
+from tests.counts import distinct_kernels
 from tests.problems import rosenbrock, rosenbrock_start
 
 START = rosenbrock_start(2)
@@ -98,3 +100,26 @@ def test_a_second_process_finds_every_program_in_the_persistent_cache(tmp_path):
 
     (_, stored), (hits, misses) = run(), run()
     assert stored >= 4 and (hits, misses) == (stored, 0)
+
+
+def test_arrays_of_one_shape_share_the_kernel_that_unpacks_them():
+    packed = Packed.of([jnp.full(k % 2 + 1, float(k)) for k in range(20)])
+    assert distinct_kernels(Packed.unpacked, packed) <= 3
+
+
+def test_a_history_changes_neither_how_the_step_is_compiled_nor_its_answer(monkeypatch):
+    accepted, compile_ = [], jax.stages.Lowered.compile
+
+    def noting(lowered, options=None):
+        compiled = compile_(lowered, options)
+        accepted.append(options)
+        return compiled
+
+    monkeypatch.setattr(jax.stages.Lowered, "compile", noting)
+    solver = jaxvm.LBFGS(3, gtol=1e-4)
+    plain, watched = (
+        jaxvm.minimize(rosenbrock, START, solver=solver, history=h) for h in (False, 999)
+    )
+    np.testing.assert_array_equal(plain.x, watched.x)
+    # The start, the step and the end, twice. The objective is always optimized.
+    assert accepted.count({"xla_backend_optimization_level": 0}) == 6 and None in accepted
