@@ -10,6 +10,7 @@ import numpy as np
 from jaxvm.space.parameters import Leaf
 from jaxvm.space.prefixes import for_each_leaf
 from jaxvm.space.vectors import Blocks, Vector
+from jaxvm.staging.packing import join, split
 from jaxvm.staging.records import PyTree, snapshot
 from jaxvm.staging.sharding import replicated
 
@@ -66,7 +67,7 @@ class Layout:
 
     def pack(self, x: PyTree) -> Vector:
         arrays = self.structure.flatten_up_to(x)
-        reals = [leaf.to_real(jnp.asarray(a)) for leaf, a in zip(self.leaves, arrays, strict=True)]
+        reals = [leaf.to_real(_as_array(a)) for leaf, a in zip(self.leaves, arrays, strict=True)]
         return self._join([array.astype(self.dtype) for array in reals])
 
     def unpack(self, vector: Vector) -> PyTree:
@@ -75,10 +76,10 @@ class Layout:
 
     # For complex parameters, `jax.grad` gives the conjugate of the direction of steepest ascent.
     def pack_gradient(self, gradient: PyTree) -> Vector:
-        return self.pack(jax.tree.map(jnp.conj, gradient))
+        return self.pack(jax.tree.map(_conjugate, gradient))
 
     def unpack_gradient(self, vector: Vector) -> PyTree:
-        return jax.tree.map(jnp.conj, self.unpack(vector))
+        return jax.tree.map(_conjugate, self.unpack(vector))
 
     def round(self, vector: Vector) -> Vector:
         """The nearest vector that the leaves' dtypes can hold."""
@@ -161,19 +162,18 @@ class Layout:
         blocks = [piece.reshape(leaf.real_shape) for leaf, piece in pairs if self._own_block(leaf)]
         small = [piece for leaf, piece in pairs if leaf.size and not self._own_block(leaf)]
         if small:
-            blocks.append(jnp.concatenate([piece.ravel() for piece in replicated(small)]))
+            blocks.append(join(replicated(small)))
         return blocks[0] if len(blocks) == 1 else Blocks(tuple(blocks))
 
     def _split(self, vector: Vector) -> list[jax.Array]:
         blocks = jax.tree.leaves(vector)
-        own, pieces, start = iter(blocks), [], 0
-        for leaf in self.leaves:
-            if self._own_block(leaf):
-                pieces.append(next(own))
-            else:
-                pieces.append(blocks[-1].ravel()[start : start + leaf.size])
-                start += leaf.size
-        return pieces
+        sizes = [leaf.size for leaf in self.leaves if not self._own_block(leaf)]
+        own, small = iter(blocks), iter(split(blocks[-1].ravel(), sizes) if sizes else ())
+        return [next(own if self._own_block(leaf) else small) for leaf in self.leaves]
+
+
+def _conjugate(array: Any) -> Any:
+    return jnp.conj(array) if jnp.iscomplexobj(array) else array
 
 
 def _as_array(part: Any) -> jax.Array:
