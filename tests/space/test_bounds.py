@@ -8,6 +8,9 @@ import scipy.optimize
 
 import jaxvm
 from jaxvm import Status
+from jaxvm.space.feasible.box import Box
+from jaxvm.space.feasible.polytope import enter, project
+from jaxvm.space.feasible.region import Region
 from tests.problems import drive, quadratic, random_hessian, rosenbrock, status_of
 
 
@@ -143,3 +146,17 @@ def test_equal_bounds_empty_a_row_of_the_inverse_hessian():
     uppers = np.array([[0.0, 5, 5], [5, 5, 0]])
     for found, upper in zip(jax.vmap(start)(uppers).hess_inv.todense(), uppers, strict=True):
         np.testing.assert_array_equal(found, np.diag(upper > 0))
+
+
+@pytest.mark.parametrize("way", ["enter", "project"])
+def test_a_feasible_point_is_found_where_every_term_of_the_constraints_is_zero(way, dtype):
+    matrix = np.array([[0, -1, 1, 1, 1], [1, -1, 1, 1, 0]], dtype)
+    box = Box(np.array([0, -1, -2, 0, -1], dtype), np.array([0, 0, 0, np.inf, 1], dtype))
+    region = Region(box, None, (matrix, np.zeros(2, dtype)))
+    starts = np.random.default_rng(0).normal(0, 100, (200, 5)).astype(dtype)
+
+    def found(x):
+        x = enter(region, x) if way == "enter" else project(region.plane(x), box, x)
+        return region.satisfies(x) & jnp.all(box.clip(x) == x)
+
+    assert jax.jit(jax.vmap(found))(starts).all()

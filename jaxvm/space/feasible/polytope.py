@@ -7,6 +7,7 @@ from jaxvm.space.feasible import quadratic
 from jaxvm.space.feasible.box import Box
 from jaxvm.space.feasible.plane import Plane, is_immobile
 from jaxvm.space.feasible.region import Region
+from jaxvm.staging.control import repeat
 from jaxvm.staging.products import matmul
 
 # A projection is taken to be wrong by up to this many roundings of its terms.
@@ -14,24 +15,48 @@ ROUNDING_UNITS = 8
 
 
 def enter(region: Region, x: jax.Array) -> jax.Array:
-    """A feasible point near x, if there is one."""
-    x = region.clip(x)
+    """A feasible point near x, if there is one.
+
+    The distance to the plane is minimized within the bounds. Unlike `project`, that finds a
+    feasible set which is a single ill-conditioned vertex, but it calls LAPACK.
+    """
+    x, box = region.clip(x), region.box
     if region.constraints is None:
         return x
-    return project(region.plane(x), None if region.box is None else region.pinned(x), x)
+    plane = region.plane(x)
+    if box is None:
+        return project(plane, None, x)
+
+    def approach(carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+        before, held, count = carry
+        free = ~held & ~region.is_fixed(before)
+        gap = plane.offsets - matmul(plane.normals, before)
+        step = jnp.where(free, matmul(jnp.linalg.pinv(jnp.where(free, plane.normals, 0)), gap), 0)
+        x, cut = region.advance(before, step)
+        x = _with_exact_zeros(box, x, _rounding(plane, before))
+        held = jnp.where(cut, held | box.blocks(x, step), box.blocks(x, plane.nearest(x) - x))
+        return x, held, count + 1
+
+    return repeat(
+        lambda carry: ~region.satisfies(carry[0]) & (carry[2] < 20 + 10 * x.size),
+        approach,
+        (x, jnp.zeros(x.shape, bool), jnp.int32(0)),
+    )[0]
 
 
 def project(plane: Plane, box: Box | None, x: jax.Array) -> jax.Array:
     """`nearest`, for any point. The second pass removes the rounding that a distant one leaves."""
-    if box is None:
-        return plane.nearest(plane.nearest(x))
-    return jax.lax.fori_loop(0, 2, lambda _, x: nearest(plane, box, plane.nearest(x)), x)
+
+    def one_pass(_: jax.Array, x: jax.Array) -> jax.Array:
+        found = plane.nearest(x) if box is None else nearest(plane, box, plane.nearest(x))
+        return _with_exact_zeros(box, found, _rounding(plane, x))
+
+    return jax.lax.fori_loop(0, 2, one_pass, x)
 
 
 def nearest(plane: Plane, box: Box, x: jax.Array) -> jax.Array:
     """The feasible point closest to one of the plane. If there is none, it leaves the plane."""
-    weights = abs(plane.normals)
-    rounding = ROUNDING_UNITS * _eps(x) * matmul(matmul(weights, abs(x)), weights)
+    rounding = _rounding(plane, x)
     found = _shortest(plane, Box(box.lower - x, box.upper - x), jnp.zeros_like(x), rounding)
     x = x + found.step
     # The constraints' rounding must not leave a variable just short of its bound.
@@ -81,6 +106,18 @@ def _shortest(plane: Plane, steps: Box, g: jax.Array, slack: jax.Array) -> quadr
         likely=immobile,
     )
     return quadratic.solve(program)
+
+
+def _with_exact_zeros(box: Box | None, x: jax.Array, rounding: jax.Array) -> jax.Array:
+    """If every term of an equation is zero, it holds to rounding only if it holds exactly."""
+    allowed = box is None or (box.lower <= 0) & (box.upper >= 0)
+    return jnp.where((abs(x) < rounding) & allowed, 0, x)
+
+
+def _rounding(plane: Plane, x: jax.Array) -> jax.Array:
+    """The error in each entry of x's projection on the plane."""
+    weights = abs(plane.normals)
+    return ROUNDING_UNITS * _eps(x) * matmul(matmul(weights, abs(x)), weights)
 
 
 def _eps(array: jax.Array) -> float:
