@@ -59,6 +59,36 @@ def test_only_solvers_and_the_augmented_lagrangian_among_methods_know_of_the_saf
             assert module[-1] in ("solver", "augmented"), module
 
 
+def declared(node):
+    """The annotations of a function, or of a class's fields and public methods."""
+    match node:
+        case ast.ClassDef(body=body):
+            public = [each for each in body if not getattr(each, "name", "").startswith("_")]
+            return [text for each in public for text in declared(each)]
+        case ast.FunctionDef(args=arguments, returns=returns):
+            return [ast.unparse(arguments), ast.unparse(returns)]
+        case ast.AnnAssign(annotation=annotation):
+            return [ast.unparse(annotation)]
+    return []
+
+
+def test_only_a_region_tells_another_folder_where_the_variables_may_go():
+    shared = {
+        parts[1:]
+        for module, tree in MODULES.items()
+        for parts in imports(tree)
+        if parts[0] == "jaxvm" and parts[1:2] not in (module[:1], ("space",))
+    }
+    takers = {
+        node.name
+        for module, tree in MODULES.items()
+        for node in tree.body
+        if (*module, getattr(node, "name", None)) in shared
+        and re.search(r"\b(Box|Plane|Projector)\b", " ".join(declared(node)))
+    }
+    assert takers == {"Setup", "State"}  # Saved states are keyed by their field `box`.
+
+
 def test_the_manual_draws_the_same_order():
     page = (Path(__file__).parents[1] / "docs/architecture.md").read_text()
     assert re.findall(r"^[├└]─ (\w+)/", page, re.MULTILINE)[::-1] == ORDER[()].split()

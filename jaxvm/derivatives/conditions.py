@@ -54,7 +54,7 @@ class Conditions(Record):
     x0: PyTree
     layout: Layout = static()
     region: Region
-    resumed_box: Box | None = None  # that of the state from which the solve went on
+    resumed: Region | None = None  # the bounds of the state from which the solve went on
     general: General | None = None
 
     @property
@@ -71,7 +71,7 @@ class Conditions(Record):
         region = self.region
         if region.constraints is None:
             region = region.replace(constraints=jax.lax.stop_gradient(state.region.constraints))
-        return self.replace(region=region, resumed_box=state.box)
+        return self.replace(region=region, resumed=Region(state.box))
 
 
 class Minimum(Record):
@@ -128,8 +128,8 @@ class Minimum(Record):
 
 def linked_box(conditions: Conditions, box: Box) -> Box:
     """The box that the solver used, with each bound taken from where it came from."""
-    for source in (conditions.resumed_box, conditions.region.box):
-        if source is not None:
+    for region in (conditions.resumed, conditions.region):
+        if region is not None and (source := region.box) is not None:
             box = Box(_linked(box.lower, source.lower), _linked(box.upper, source.upper))
     if conditions.region.fixed is not None:
         x0 = conditions.layout.pack(conditions.x0)

@@ -135,7 +135,7 @@ def run_stuff(
     def trial(hess_inv: jax.Array, key: jax.Array) -> tuple[jax.Array, tuple[Any, ...]]:
         metric = decompose(hess_inv if learn else minimum.hess_inv)
         step = radius * plane.tangent(unit_step(key, metric))
-        start = layout.round(displace(centre, step, metric, region.box))
+        start = layout.round(displace(centre, step, metric, region))
         if plane.fixed is not None:
             start = jnp.where(plane.fixed, centre, start)
         returning = method.starting_with(metric if learn else decompose(hess_inv))

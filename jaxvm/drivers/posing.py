@@ -30,7 +30,8 @@ from jaxvm.objective.constraints import (
 from jaxvm.objective.tracing import trace_for_each_device, trace_objective, with_gradient
 from jaxvm.space import vectors
 from jaxvm.space.checks import check_number
-from jaxvm.space.feasible.box import Bounds, Box, make_box
+from jaxvm.space.feasible.box import Bounds, Box
+from jaxvm.space.feasible.reading import read_bounds
 from jaxvm.space.feasible.region import Region
 from jaxvm.space.layout import Layout
 from jaxvm.staging.executables import is_under_trace
@@ -51,7 +52,7 @@ class Posed:
     method: Method  # not yet prepared, which may depend on the start
     x0: PyTree
     layout: Layout
-    box: Box | None
+    bounded: Region  # the bounds alone
     function: Program  # x ↦ (value, aux)
     gradient: Program  # x ↦ (value, gradient)
     general: General | None
@@ -60,7 +61,7 @@ class Posed:
 
     def problem(self, state: State | None = None) -> tuple[Problem, Conditions]:
         """What the loop is to solve, from x0 or a state, and what its answer depends on."""
-        method, region = self.method.prepare(self.layout, self.x0, self.box)
+        method, region = self.method.prepare(self.layout, self.x0, self.bounded)
         conditions = Conditions(self.function, self.x0, self.layout, region, general=self.general)
         if state is not None:
             state = _checked_state(state, method, self.layout, region)
@@ -102,7 +103,7 @@ def pose(
         method=method,
         x0=x0,
         layout=layout,
-        box=make_box(layout, bounds),
+        bounded=read_bounds(layout, bounds),
         function=function,
         gradient=with_gradient(function, layout, recover=method.safeguards),
         general=general,

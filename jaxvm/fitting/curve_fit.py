@@ -29,10 +29,9 @@ from jaxvm.objective.jacobian import with_slopes
 from jaxvm.objective.tracing import trace_for_each_device
 from jaxvm.space.any_start import takes_any_start
 from jaxvm.space.checks import Number, as_limit, check_fixed
-from jaxvm.space.feasible.box import Bounds, make_box
-from jaxvm.space.feasible.reading import check_consistent, read_region
+from jaxvm.space.feasible.box import Bounds
+from jaxvm.space.feasible.reading import check_consistent, never_pairs, read_bounds, read_region
 from jaxvm.space.feasible.region import Region
-from jaxvm.space.feasible.sides import never_pairs
 from jaxvm.space.keywords import explains_keywords
 from jaxvm.space.layout import Layout
 from jaxvm.space.parameters import as_parameters, in_one_precision
@@ -165,7 +164,7 @@ def _read_region(
     equations: int,
 ) -> Region:
     check_fixed(fixed)
-    region = read_region(layout, make_box(layout, never_pairs(bounds)), fixed, constraints)
+    region = read_region(layout, read_bounds(layout, never_pairs(bounds)), fixed, constraints)
     check_consistent(region, layout, p0)
     with jax.ensure_compile_time_eval():
         if not is_traced(count) and count < layout.size:

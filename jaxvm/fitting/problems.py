@@ -23,7 +23,6 @@ from jaxvm.machine.state import State
 from jaxvm.methods.constrained.method import LinearizedPoint, Sizes
 from jaxvm.methods.constrained.sequential import SequentialQuadratic
 from jaxvm.methods.dense.broyden import BFGS
-from jaxvm.methods.dense.factor import Factor
 from jaxvm.methods.dense.first_metric import FirstMetric
 from jaxvm.methods.least_squares.gauss_newton import GaussNewton
 from jaxvm.methods.solver import DEFAULT_MAX_EVALS, method_of
@@ -69,10 +68,9 @@ class Surface(Evaluator):
         max_evals: int | jax.Array = DEFAULT_MAX_EVALS,
     ) -> loop.Problem:
         """A solve by SQP. `scales` are rough square roots of the inverse Hessian's diagonal."""
-        factor, nobody = Factor(jnp.where(is_positive(scales), scales, 1)), jnp.zeros_like(scales)
         method = SequentialQuadratic(
             rows=self.rows.with_linear(region.constraints[1].size if region.constraints else 0),
-            first=FirstMetric(factor, nobody.astype(bool), nobody[None][:0], jnp.bool(True)),
+            first=FirstMetric.diagonal(jnp.where(is_positive(scales), scales, 1)),
             max_size=scales.size,
             max_evals=max_evals,
         )
@@ -153,7 +151,7 @@ class Problem(Record, abc.ABC):
     def _plain_method(self, x0: PyTree, scales: jax.Array) -> Method:
         layout = self.layout
         errors = layout.unpack(jnp.where(scales > 0, scales, 1))
-        return method_of(BFGS(errors=errors, max_size=layout.size)).prepare(layout, x0, None)[0]
+        return method_of(BFGS(errors=errors, max_size=layout.size)).prepare(layout, x0, Region())[0]
 
     def near(self, x: jax.Array, multipliers: PerConstraint | None) -> "Problem":
         """One with no general constraints, and the same shape around the answer."""

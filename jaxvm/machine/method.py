@@ -102,12 +102,12 @@ class Method(Settings, abc.ABC):
         """The fields that a user can set."""
         return {f.name: vars(self)[f.name] for f in dataclasses.fields(self) if f.repr}
 
-    def prepare(self, layout: Layout, x0: PyTree, box: Box | None) -> tuple[Self, Region]:
+    def prepare(self, layout: Layout, x0: PyTree, bounded: Region) -> tuple[Self, Region]:
         """Check the settings against the parameters, and find the region that they leave.
 
         Functions among them become arrays, so that the method cannot go stale in `jax.jit`.
         """
-        return self.replace(fixed=None), read_region(layout, box, self.fixed)
+        return self.replace(fixed=None), read_region(layout, bounded, self.fixed)
 
     def for_state(self, state: State) -> Self:
         """As `prepare`, to go on from a state, which holds all that only the start needed."""

@@ -21,7 +21,8 @@ from jaxvm.space.checks import (
     check_fixed,
     check_objective_value,
 )
-from jaxvm.space.feasible.box import Bounds, make_box
+from jaxvm.space.feasible.box import Bounds
+from jaxvm.space.feasible.reading import read_bounds
 from jaxvm.space.feasible.region import Region
 from jaxvm.space.layout import Layout
 from jaxvm.space.models import warn_unless_filtered
@@ -83,7 +84,7 @@ class Solver:
         warn_of_order(x0, "x0", vars(self._method))
         x0 = as_parameters(x0)
         layout = Layout.of(x0, flat=self._method.flat)
-        return _init(*self._method.prepare(layout, x0, make_box(layout, bounds)), x0)
+        return _init(*self._method.prepare(layout, x0, read_bounds(layout, bounds)), x0)
 
     def ask(self, state: State) -> PyTree:
         """The point to evaluate next or, once the solve is done, its answer."""

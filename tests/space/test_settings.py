@@ -9,7 +9,7 @@ import pytest
 import scipy.optimize
 
 import jaxvm
-from jaxvm.space.feasible.box import make_box
+from jaxvm.space.feasible.reading import read_bounds
 from jaxvm.space.layout import Layout
 from jaxvm.space.parameters import as_parameters
 
@@ -24,7 +24,7 @@ def layout_of(x0):
 
 def sides(x0, bounds):
     layout = layout_of(x0)
-    box = make_box(layout, bounds)
+    box = read_bounds(layout, bounds).box
     return [np.broadcast_to(side, layout.size).tolist() for side in (box.lower, box.upper)]
 
 

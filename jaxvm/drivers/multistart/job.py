@@ -12,7 +12,6 @@ from jaxvm.drivers.loop import Problem, ValueAndGradient, solve
 from jaxvm.drivers.posing import Evaluator, Posed, constrained
 from jaxvm.machine.method import Method
 from jaxvm.machine.result import Result
-from jaxvm.space.feasible.box import Box
 from jaxvm.space.feasible.region import Region
 from jaxvm.staging.control import or_zeros
 from jaxvm.staging.kernels.call import call_as_kernel
@@ -29,7 +28,7 @@ class Job(Record):
     prepare: Program
     value_and_grad: Program
     objective: Program | None  # only if it has an aux
-    box: Box | None
+    bounded: Region
     keep_state: bool = static()
     batching: Batching = static()
     mesh: Mesh | None = static()
@@ -48,13 +47,13 @@ class Job(Record):
         apart: bool,
     ) -> "Job":
         def prepare(x0: PyTree) -> tuple[Method, Region]:
-            method, region = posed.method.prepare(posed.layout, x0, posed.box)
+            method, region = posed.method.prepare(posed.layout, x0, posed.bounded)
             return method, region.replace(box=None)
 
         prepared = trace(prepare, posed.layout.example())
         programs = prepared, posed.gradient, posed.function if has_aux else None
         options = keep_state, batching, mesh, apart
-        return cls(*programs, posed.box, *options, posed.evaluator, posed.stop)
+        return cls(*programs, posed.bounded, *options, posed.evaluator, posed.stop)
 
     def problem(self, x0: PyTree, wanted: Any = None) -> Problem:
         """One that is not `wanted` is padding, and stops at once."""
@@ -62,7 +61,7 @@ class Job(Record):
         if wanted is not None:
             method = method.replace(max_evals=jnp.where(wanted, method.max_evals, 1))
         gradient = constrained(ValueAndGradient(self.value_and_grad), self.evaluator)
-        return Problem(method, region.replace(box=self.box), gradient, x0, stop=self.stop)
+        return Problem(method, region.replace(box=self.bounded.box), gradient, x0, stop=self.stop)
 
     def finished(self, result: Result) -> Result:
         """With its aux, which is zero if it never began, and with no state unless that is kept."""

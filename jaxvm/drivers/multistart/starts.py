@@ -13,7 +13,8 @@ import jax.numpy as jnp
 from jax.scipy.special import ndtr, ndtri
 
 from jaxvm.space.checks import as_size
-from jaxvm.space.feasible.box import Bounds, Box, make_box
+from jaxvm.space.feasible.box import Bounds, Box
+from jaxvm.space.feasible.reading import read_bounds
 from jaxvm.space.layout import Layout
 from jaxvm.space.models import parameters_of, repeated, with_parameters
 from jaxvm.space.parameters import as_parameters
@@ -57,7 +58,7 @@ def spread_starts(
         raise TypeError(f"key must be a random key, as from jax.random.key(0), but is {key!r}.")
     layout = Layout.of(x0, flat=True)
     with jax.ensure_compile_time_eval():
-        box = make_box(layout, (None, None) if bounds is None else bounds)
+        box = read_bounds(layout, (None, None) if bounds is None else bounds).box
         widths = None if scale is None else layout.spread(scale, "scale")
         _check_extent(box, widths, bounds, scale)
     return _spread(key, count, x0, box, widths)

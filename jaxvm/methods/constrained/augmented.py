@@ -28,16 +28,15 @@ from jaxvm.methods.constrained.method import (
     Sizes,
     Tolerances,
     blank_fields,
-    displaced,
+    escape,
+    has_grown,
     is_vacuous,
     largest_share,
     movable,
-    pattern,
     positive_or_one,
 )
 from jaxvm.safeguards import wrapper
 from jaxvm.space.checks import NO_LIMIT
-from jaxvm.space.feasible.box import Box
 from jaxvm.space.feasible.general import Rows
 from jaxvm.space.feasible.region import Region
 from jaxvm.space.layout import Layout
@@ -58,9 +57,8 @@ LOOSENESS = 0.1
 FIRST_PENALTY, GROWTH = 10, 10
 # Rounds in a row that may fail, or leave the constraints as they were.
 PATIENCE = 3
-# The jump away from a least violation that may be a saddle, as a share of x, and the raises of ρ
-# that keep f from pulling it back.
-ESCAPE, ESCAPE_RAISES = 0.1, 3
+# After a jump from the least violation, so many raises of ρ keep f from pulling x back.
+ESCAPE_RAISES = 3
 
 
 class PenalizedPoint(ConstrainedPoint):
@@ -187,8 +185,8 @@ class AugmentedLagrangian(ConstrainedMethod):
             max_evals=inner.max_evals,
         )
 
-    def prepare(self, layout: Layout, x0: PyTree, box: Box | None) -> tuple[Self, Region]:
-        inner, region = self.inner.prepare(layout, x0, box)
+    def prepare(self, layout: Layout, x0: PyTree, bounded: Region) -> tuple[Self, Region]:
+        inner, region = self.inner.prepare(layout, x0, bounded)
         return self.replace(inner=inner), region
 
     def for_state(self, state: State) -> Self:
@@ -315,7 +313,7 @@ def _reviewed(state: State, outer: Outer, point: PenalizedPoint) -> tuple[Outer,
     solved = is_success(inner.status)
     failed = inner.done & ~solved
     failures = jnp.where(failed, outer.failures + 1, 0)
-    grown = point.x_max * limits.eps**0.5 > jnp.maximum(max_norm(outer.anchor), 1)
+    grown = has_grown(state, point.x, jnp.maximum(max_norm(outer.anchor), 1), limits.far)
     levelled = has(inner.status, Status.NO_FINITE_MINIMUM)
     away = has(inner.status, Status.UNBOUNDED) | levelled | (failed & grown)
     # Far out, a constraint is met if it is small beside its terms.
@@ -355,11 +353,9 @@ def _reviewed(state: State, outer: Outer, point: PenalizedPoint) -> tuple[Outer,
     onward = _surveyed(state, outer.replace(multipliers=multipliers, last_gaps=gaps), point)
     # After a run to infinity, the round is begun again under the higher penalties.
     start, outer = select(away | ~point.finite, (outer.anchor, outer), (point.x, onward))
-    jump = ESCAPE * pattern(start, jnp.int32(0)) * outer.sizes.coarse(state.best.x)
+    jump = escape(state, outer.sizes, jnp.int32(0))
     afresh = outer.forgetting().replace(escaped=escaping, raises=jnp.int32(ESCAPE_RAISES))
-    start, outer = select(
-        escaping, (displaced(state.box, state.best.x, jump), afresh), (start, outer)
-    )
+    start, outer = select(escaping, (jump, afresh), (start, outer))
     return outer.replace(inner=wrapper.reopen(inner, start, keep=~(failed | escaping))), verdict
 
 

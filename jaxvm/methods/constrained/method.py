@@ -26,6 +26,8 @@ ROUNDING_UNITS = 8
 LEAST_SIZE = 1e-3
 # Only a step this short, as a share of x, tells of the curvature at its end.
 LOCAL_STEP = 1e-2
+# The jumps away from the least violation, as shares of x.
+ESCAPES = (0.1, 1.0)
 
 
 class ConstrainedPoint(Evaluation):
@@ -125,6 +127,20 @@ def displaced(box: Box | None, x: jax.Array, step: jax.Array) -> jax.Array:
     if box is None:
         return x + step
     return box.clip(jnp.where((x + step < box.lower) | (x + step > box.upper), x - step, x + step))
+
+
+def escape(state: State, sizes: "Sizes", attempt: jax.Array) -> jax.Array:
+    """A point some way from the best one, whose violation may be only a saddle."""
+    x = state.best.x
+    share = jnp.where(attempt == 0, *(jnp.asarray(each, x.dtype) for each in ESCAPES))
+    return displaced(state.box, x, share * pattern(x, attempt) * sizes.coarse(x))
+
+
+def has_grown(state: State, x: jax.Array, size: jax.Array, factor: float) -> jax.Array:
+    """Whether a variable is past `factor` times `size`, with no bound ahead to stop it."""
+    box = state.box
+    open_ended = box is None or jnp.isinf(jnp.where(x > 0, box.upper, box.lower))
+    return jnp.any(open_ended & (abs(x) / factor > size))
 
 
 class Tolerances:

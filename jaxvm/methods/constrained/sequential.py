@@ -26,6 +26,7 @@ from jaxvm.machine.state import State
 from jaxvm.machine.status import Status, code, first_status, has
 from jaxvm.methods.constrained import subproblem
 from jaxvm.methods.constrained.method import (
+    ESCAPES,
     LOCAL_STEP,
     ROUNDING_UNITS,
     ConstrainedMethod,
@@ -37,6 +38,8 @@ from jaxvm.methods.constrained.method import (
     Tolerances,
     blank_fields,
     displaced,
+    escape,
+    has_grown,
     is_vacuous,
     largest_share,
     movable,
@@ -85,10 +88,9 @@ MOST_TILT = 0.1
 # A step that was cut to less than this share is no progress.
 CRAWL = 1e-3
 
+# Iterations in which neither the merit function falls nor the error halves, before a restart.
 PATIENCE = 8
 MAX_RESTARTS = 8
-# The jumps away from the least violation, as shares of x.
-ESCAPES = (0.1, 1.0)
 
 
 class Merit(Record):
@@ -402,14 +404,14 @@ class SequentialQuadratic(ConstrainedMethod):
     # What `prepare` makes of the errors.
     first: FirstMetric | None = dataclasses.field(default=None, repr=False)
 
-    def prepare(self, layout: Layout, x0: PyTree, box: Box | None) -> tuple[Self, Region]:
+    def prepare(self, layout: Layout, x0: PyTree, bounded: Region) -> tuple[Self, Region]:
         assert self.rows is not None
         if layout.size > self.max_size:
             raise ValueError(
                 f"x0 has {layout.size} variables, but SQP takes at most max_size={self.max_size}. "
                 "Use jaxvm.LBFGS, which runs within an augmented Lagrangian, or raise max_size."
             )
-        region, first = read_region(layout, box, self.fixed, self.constraints), None
+        region, first = read_region(layout, bounded, self.fixed, self.constraints), None
         if self.errors is not None:
             with jax.ensure_compile_time_eval():
                 first = read_metric(layout, None, self.errors, region)
@@ -668,7 +670,8 @@ def _review(
     idle = jnp.where(better, 0, watch.idle + 1)
     futile = watch.failed | (idle > PATIENCE) | (errors.distance < ROUNDING_UNITS * eps)
     broken = found.spoiled | ~(method.search.slope <= method.search.doubt)
-    stalled = found.conflicting | broken | (futile & ~raising) | _has_grown(state, horizon)
+    stalled = found.conflicting | broken | (futile & ~raising)
+    stalled |= has_grown(state, state.current.x, method.sizes.first, horizon)
     watch = watch.replace(
         record=jnp.where(better, error, watch.record), idle=idle, failed=watch.failed & stalled
     )
@@ -677,13 +680,6 @@ def _review(
         lambda carry: _recover(state.replace(method=carry[0]), found, jumps),
         (method.replace(watch=watch), code(Status.RUNNING)),
     )
-
-
-def _has_grown(state: State, factor: float, point: Evaluation | None = None) -> jax.Array:
-    """Whether x has grown by a factor, to where no bound will stop it."""
-    x, box = (point or state.current).x, state.box
-    open_ended = box is None or jnp.isinf(jnp.where(x > 0, box.upper, box.lower))
-    return jnp.any(open_ended & (abs(x) / factor > state.method.sizes.first))
 
 
 def _recover(state: State, found: Assessment, jumps: bool) -> tuple[SQPState, jax.Array]:
@@ -696,9 +692,10 @@ def _recover(state: State, found: Assessment, jumps: bool) -> tuple[SQPState, ja
     tight = (errors.stationarity <= limits.stationary) & (errors.feasibility <= limits.feasible)
     success = errors.are_tolerable(limits) & (tight | (errors.largest > watch.last_stall / 10))
     spent = watch.restarts >= MAX_RESTARTS
-    gone = _has_grown(state, limits.horizon)
+    gone = has_grown(state, point.x, method.sizes.first, limits.horizon)
     # A minimum may be far from the start, so short of the horizon restarts must fail to find one.
-    away = _has_grown(state, limits.far, best) & best.feasible & (best.f < watch.first_f)
+    away = has_grown(state, best.x, method.sizes.first, limits.far)
+    away &= best.feasible & (best.f < watch.first_f)
     away &= gone | (watch.restarts >= 2) & ~probing & ~success
     # Far out, a constraint is met if it is small beside its terms.
     terms = matmul(abs(point.jacobian), method.sizes.coarse(point.x))
@@ -726,9 +723,8 @@ def _recover(state: State, found: Assessment, jumps: bool) -> tuple[SQPState, ja
     width = min(limits.eps ** (1 / 3), LOCAL_STEP / 2)
     probe = width * method.sizes.fine(point.x) * abs(shares)
     probe = displaced(state.box, point.x, jnp.where(found.residual > 0, -probe, probe))
-    share = jnp.where(watch.escapes == 0, *(jnp.asarray(each, point.x.dtype) for each in ESCAPES))
-    jump = jnp.where(escaping, share * shares * method.sizes.coarse(best.x), 0)
-    target = jnp.where(probing, probe, displaced(state.box, best.x, jump))
+    jump = jnp.where(escaping, escape(state, method.sizes, watch.escapes), best.x)
+    target = jnp.where(probing, probe, jump)
     # The last trial marks the variables that have run away, as it does for every method.
     beyond = jnp.where(abs(point.x) > limits.eps**0.25 * point.x_max, 2 * point.x, point.x)
     restarting = ~probing & has(trouble, Status.RUNNING)

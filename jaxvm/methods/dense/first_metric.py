@@ -26,6 +26,12 @@ class FirstMetric(Record):
     null_rows: jax.Array  # the other directions that they forbid; zero rows mean nothing
     valid: jax.Array
 
+    @classmethod
+    def diagonal(cls, errors: jax.Array) -> "FirstMetric":
+        """From positive errors, which forbid nothing."""
+        none = jnp.zeros((0, errors.size), errors.dtype)
+        return cls(Factor(errors), jnp.zeros(errors.shape, bool), none, jnp.bool(True))
+
 
 def read_metric(layout: Layout, metric: Any, errors: PyTree, region: Region) -> FirstMetric:
     """Check and factor the settings. Given both, the metric is scaled by the errors."""

@@ -19,7 +19,6 @@ from jaxvm.methods.dense.factor import Factor, Spectrum
 from jaxvm.methods.dense.first_metric import FirstMetric, read_metric
 from jaxvm.methods.dense.metric import Keepsake, Metric, diagonal_of
 from jaxvm.space.feasible import polytope
-from jaxvm.space.feasible.box import Box
 from jaxvm.space.feasible.reading import check_consistent, read_region
 from jaxvm.space.feasible.region import Region
 from jaxvm.space.layout import Layout
@@ -143,10 +142,10 @@ class DenseMethod(StagedMethod):
         """False if rounding has spoiled the metric, so that the heading is not downhill."""
         return (method.heading.slope < 0) & (method.heading.slope > -jnp.inf)
 
-    def prepare(self, layout: Layout, x0: PyTree, box: Box | None) -> tuple[Self, Region]:
+    def prepare(self, layout: Layout, x0: PyTree, bounded: Region) -> tuple[Self, Region]:
         """The region also leaves out all that zero errors and a singular metric forbid."""
         self._check_size(layout)
-        region, first = read_region(layout, box, self.fixed, self.constraints), None
+        region, first = read_region(layout, bounded, self.fixed, self.constraints), None
         if self.metric is not None or self.errors is not None:
             # Known settings stay known under jit, so that bad ones can raise.
             with jax.ensure_compile_time_eval():

@@ -29,7 +29,6 @@ from jaxvm.methods.lbfgs.operator import InverseHessian
 from jaxvm.methods.linesearch import Search
 from jaxvm.space import vectors
 from jaxvm.space.checks import Number
-from jaxvm.space.feasible.box import Box
 from jaxvm.space.feasible.region import Region
 from jaxvm.space.layout import Layout
 from jaxvm.space.vectors import Vector
@@ -245,8 +244,8 @@ class LimitedMemory(Method):
         )
         return Setup(x, region.pinned(x), method, code(Status.RUNNING))
 
-    def prepare(self, layout: Layout, x0: PyTree, box: Box | None) -> tuple[Self, Region]:
-        method, region = super().prepare(layout, x0, box)
+    def prepare(self, layout: Layout, x0: PyTree, bounded: Region) -> tuple[Self, Region]:
+        method, region = super().prepare(layout, x0, bounded)
         return method._with_diagonal_closed(layout), region
 
     def for_state(self, state: State) -> Self:

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 
 from jaxvm.methods.dense.factor import Spectrum
 from jaxvm.space import vectors
-from jaxvm.space.feasible.box import Box
+from jaxvm.space.feasible.region import Region
 from jaxvm.staging.products import matmul
 
 
@@ -24,9 +24,9 @@ def length(step: jax.Array, metric: Spectrum) -> jax.Array:
     return vectors.norm(matmul(step / metric.scales, metric.axes) / jnp.sqrt(metric.values))
 
 
-def displace(x: jax.Array, step: jax.Array, metric: Spectrum, box: Box | None) -> jax.Array:
+def displace(x: jax.Array, step: jax.Array, metric: Spectrum, region: Region) -> jax.Array:
     """x + step or, if bounds would cut more off that, x − step."""
-    if box is None:
+    if (box := region.box) is None:
         return x + step
     ahead, behind = box.clip(x + step), box.clip(x - step)
     return jnp.where(length(behind - x, metric) > 1.01 * length(ahead - x, metric), behind, ahead)
