@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxvm.diagnostics.cancellation import rounding_error
-from jaxvm.diagnostics.differences import Array, Comparison, Differences
+from jaxvm.objective.differences import Array, extrapolated, slope
 from jaxvm.objective.tracing import trace_objective, with_gradient
 from jaxvm.space.any_start import takes_any_start
 from jaxvm.space.checks import as_size, check_number, check_objective_value
@@ -26,6 +26,42 @@ ROWS_SHOWN = 5
 SAMPLE_SPACING = 2**-20
 
 _call = jax.jit(Program.__call__)
+
+# In a sequence of steps, each is this many times shorter than the last.
+RATIO = 4
+# A difference of this many estimated errors is real.
+SIGNIFICANCE = 3
+# An estimate is sharp if its error is at most this share of it.
+SHARP = 0.1
+
+
+@dataclasses.dataclass(frozen=True)
+class Comparison:
+    """A derivative, as the gradient has it and as the values have it."""
+
+    name: str
+    gradient: float
+    estimate: float
+    uncertainty: float  # of the estimate
+    tolerance: float  # the largest difference that passes
+    is_entry: bool = False  # the derivative is by one variable, not along a direction
+
+    @property
+    def excess(self) -> float:
+        """The difference, in tolerances."""
+        if not math.isfinite(self.gradient):
+            return math.inf
+        difference = abs(self.gradient - self.estimate)
+        return difference / max(self.tolerance, math.ulp(0)) if difference > 0 else 0.0
+
+    @property
+    def wrong(self) -> bool:
+        return self.excess > 1
+
+    @property
+    def resolved(self) -> bool:
+        """Whether the values could have revealed a sizeable error."""
+        return self.wrong or self.uncertainty <= SHARP * max(abs(self.gradient), abs(self.estimate))
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -124,7 +160,7 @@ def check_gradient(
     eps = max(layout.eps, float(jnp.finfo(f.dtype).eps))
     gradient = _pack(layout, jax.tree.map(np.conj, g))
     with np.errstate(all="ignore"):
-        differences = Differences(
+        checker = _Checker(
             value=lambda vector: value(_unpack(layout, vector)),
             representable=lambda vector: _pack(layout, _unpack(layout, vector)),
             x=_pack(layout, _unpack(layout, _pack(layout, x))),
@@ -133,13 +169,13 @@ def check_gradient(
             eps=eps,
             rtol=eps**0.4 if rtol is None else float(rtol),
         )
-        found = list(_comparisons(layout, differences, gradient, max_entries))
+        found = list(_comparisons(layout, checker, gradient, max_entries))
         if objective is not None and any(comparison.wrong for comparison in found):
             # The values may be the ones at fault. It takes a compilation to find out.
-            points = [_unpack(layout, point) for point in differences.neighbours(SAMPLE_SPACING)]
-            if (noise := rounding_error(objective, points, eps)) > differences.noise:
-                differences.noise = noise
-                found = list(_comparisons(layout, differences, gradient, max_entries))
+            points = [_unpack(layout, point) for point in checker.neighbours(SAMPLE_SPACING)]
+            if (noise := rounding_error(objective, points, eps)) > checker.noise:
+                checker.noise = noise
+                found = list(_comparisons(layout, checker, gradient, max_entries))
     # A wrong entry says more than the wrong direction that led to it.
     found.sort(key=lambda c: (not c.wrong, c.wrong and not c.is_entry, -c.excess))
     return GradientCheck(tuple(found))
@@ -193,48 +229,137 @@ def _outside_jax(
     return layout, value_or_nan, np.float64(f) if isinstance(f, int | float) else f, g
 
 
+class _Checker:
+    """Compares the gradient `g` at `x` with finite differences that know their own error."""
+
+    def __init__(
+        self,
+        value: Callable[[Array], float],
+        representable: Callable[[Array], Array],
+        x: Array,
+        f: float,
+        g: Array,
+        eps: float,
+        rtol: float,
+    ) -> None:
+        self.value, self.representable = value, representable
+        self.x, self.f, self.g, self.eps, self.rtol = x, f, g, eps, rtol
+        # Each variable's size as a power of two, so that steps along it are mostly exact.
+        self.sizes = np.where(abs(x) > eps**2, np.ldexp(0.5, np.frexp(x)[1]), 1)
+        self.noise = self._measure_noise()
+
+    def compare(self, name: str, direction: Array) -> Comparison:
+        """The derivative along `direction`, whose entries are about as large as the variables.
+
+        A right gradient usually passes at the first step. Otherwise a sequence of steps is tried.
+        """
+        claimed = float(self.g @ direction)
+
+        def verdict(estimate: float, error: float) -> Comparison:
+            tolerance = self.rtol * max(abs(claimed), abs(estimate)) + SIGNIFICANCE * error
+            return Comparison(name, claimed, float(estimate), float(error), float(tolerance))
+
+        gap, _, noise = self._central(direction, 2.0 ** round(math.log2(self.eps) / 3))
+        if abs(gap) + noise <= self.rtol * abs(claimed):
+            return verdict(claimed + gap, abs(gap) + noise)
+
+        gaps, errors = self._extrapolate(direction)
+        estimates = claimed + gaps
+        if not np.isfinite(errors).any():
+            return verdict(math.nan, math.inf)
+        # Steps that leap over a narrow feature give a steady zero, and so do steps too short to
+        # change f. A sharp estimate rules out the first kind, and gets a hearing beside the second.
+        shares = np.where(abs(estimates) > 0, errors / abs(estimates), np.inf)
+        chosen = [np.argmin(errors)]
+        if shares[sharpest := np.argmin(shares)] <= SHARP:
+            chosen = [sharpest, sharpest + np.argmin(errors[sharpest:])]
+        return min((verdict(estimates[k], errors[k]) for k in chosen), key=lambda c: c.excess)
+
+    def neighbours(self, spacing: float) -> list[Array]:
+        """Nine points on a line through x, with a spacing relative to the variables' sizes."""
+        direction = self.sizes * np.random.default_rng(0).uniform(-1, 1, self.x.size)
+        return [self.representable(self.x + k * spacing * direction) for k in range(-4, 5)]
+
+    def _extrapolate(self, direction: Array) -> tuple[Array, Array]:
+        """Richardson's extrapolations of the gap, and their errors, from long steps to short."""
+        # A tiny variable may be one of ordinary scale that happens to be near zero.
+        longest = 0.5 / min(1, 2.0 ** np.frexp(np.max(abs(direction)))[1])
+        count = max(3, 1 + int(math.log(longest / self.eps, RATIO)))
+        steps = longest / RATIO ** np.arange(count, dtype=float)
+        gaps, bends, noises = np.transpose([self._central(direction, step) for step in steps])
+        limits = extrapolated((1, RATIO**2), (gaps[1:], gaps[:-1]))
+        # Only where Taylor's series holds is the bend in proportion to the step.
+        irregular = abs(RATIO * bends[1:] - bends[:-1]) / (RATIO - 1)
+        errors = abs(np.diff(limits)) + irregular[:-1] + noises[1:-1]
+        return limits[:-1], np.where(np.isfinite(errors), errors, np.inf)
+
+    def _central(self, direction: Array, step: float) -> tuple[float, float, float]:
+        """The central difference's gaps to the gradient and to the forward one, and its noise."""
+        ahead, behind = (self.representable(self.x + t * direction) for t in (step, -step))
+        rise, fall = self.value(ahead) - self.f, self.value(behind) - self.f
+        unexplained = rise - self.g @ (ahead - self.x), fall - self.g @ (behind - self.x)
+        # Arithmetic errs as if x had been rounded again, which matters where f is steep.
+        noise = self.noise + self.eps * (abs(rise) + abs(fall)) * (1 + 1 / step)
+        return slope((step, -step), unexplained), (rise + fall) / (2 * step), noise / step
+
+    def _measure_noise(self) -> float:
+        """The scatter of f, from fourth differences at points just far enough apart to show it.
+
+        The idea is Moré and Wild's (SIAM J. Sci. Comput. 33, 2011).
+        """
+        spacing = 4 * self.eps
+        while True:
+            values = np.array([self.value(point) for point in self.neighbours(spacing)])
+            spacing *= 16
+            if len(set(values)) >= 7 or spacing > self.eps**0.25:
+                break
+        # The squares of a fourth difference's weights sum to 70.
+        scatter = math.hypot(*np.diff(values, 4)) / math.sqrt(5 * 70)
+        return max(self.eps * abs(self.f), 2 * scatter if math.isfinite(scatter) else 0)
+
+
 def _comparisons(
-    layout: Layout, differences: Differences, gradient: Array, max_entries: int
+    layout: Layout, checker: _Checker, gradient: Array, max_entries: int
 ) -> Iterator[Comparison]:
     for index in np.flatnonzero(~np.isfinite(gradient))[:max_entries]:
-        found = _compare_entry(layout, differences, int(index))
+        found = _compare_entry(layout, checker, int(index))
         yield dataclasses.replace(found, gradient=float(gradient[index]))
     if not np.isfinite(gradient).all() and layout.size > max_entries:
         return
     ends = itertools.accumulate((leaf.size for leaf in layout.leaves), initial=0)
     for path, (start, stop) in zip(layout.paths(), itertools.pairwise(ends), strict=True):
         if layout.size > max_entries and stop - start > RANDOM_DIRECTIONS + 1:
-            yield from _compare_leaf(layout, differences, f"x{path}", start, stop)
+            yield from _compare_leaf(layout, checker, f"x{path}", start, stop)
         else:
             indices = [index for index in range(start, stop) if np.isfinite(gradient[index])]
-            yield from (_compare_entry(layout, differences, index) for index in indices)
+            yield from (_compare_entry(layout, checker, index) for index in indices)
 
 
-def _compare_entry(layout: Layout, differences: Differences, index: int) -> Comparison:
-    size = float(differences.sizes[index])
+def _compare_entry(layout: Layout, checker: _Checker, index: int) -> Comparison:
+    size = float(checker.sizes[index])
     direction = np.zeros(layout.size)
     direction[index] = size
-    found = differences.compare(f"x{layout.locate(index)}", direction)
+    found = checker.compare(f"x{layout.locate(index)}", direction)
     numbers = (found.gradient, found.estimate, found.uncertainty, found.tolerance)
     gradient, estimate, uncertainty, tolerance = (number / size for number in numbers)
     return Comparison(found.name, gradient, estimate, uncertainty, tolerance, is_entry=True)
 
 
 def _compare_leaf(
-    layout: Layout, differences: Differences, name: str, start: int, stop: int
+    layout: Layout, checker: _Checker, name: str, start: int, stop: int
 ) -> Iterator[Comparison]:
     """Random directions catch any kind of error. Uphill, the signal is far above the noise."""
     random = np.random.default_rng(start)
-    sizes = differences.sizes[start:stop]
+    sizes = checker.sizes[start:stop]
     sizes = np.maximum(sizes, np.median(sizes))
-    weights = {f"{name} uphill": np.where(differences.g[start:stop] < 0, -1.0, 1.0)}
+    weights = {f"{name} uphill": np.where(checker.g[start:stop] < 0, -1.0, 1.0)}
     for number in range(1, RANDOM_DIRECTIONS + 1):
         weights[f"{name} along random direction {number}"] = random.uniform(-1, 1, stop - start)
 
     def compare(name: str, weights: Array, first: int, last: int) -> Comparison:
         direction = np.zeros(layout.size)
         direction[first:last] = (sizes * weights)[first - start : last - start]
-        return differences.compare(name, direction)
+        return checker.compare(name, direction)
 
     found = [compare(label, weight, start, stop) for label, weight in weights.items()]
     yield from found
@@ -248,7 +373,7 @@ def _compare_leaf(
         else:
             worst, first = compare(name, weight, middle, last), middle
     if last - first == 1:
-        yield _compare_entry(layout, differences, first)
+        yield _compare_entry(layout, checker, first)
 
 
 def _pack(layout: Layout, tree: PyTree) -> Array:

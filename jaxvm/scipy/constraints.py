@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse
 from scipy.optimize import BFGS, Bounds, LinearConstraint, NonlinearConstraint, OptimizeWarning
 
-from jaxvm.scipy.differences import Array, Differences
+from jaxvm.objective.differences import Array, Differences
 from jaxvm.scipy.functions import Function
 from jaxvm.space.cautions import warn
 

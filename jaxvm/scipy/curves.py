@@ -14,8 +14,8 @@ from jaxvm.fitting.curves.data import read_data
 from jaxvm.fitting.curves.losses import read_loss
 from jaxvm.machine.status import Status
 from jaxvm.methods.least_squares.linearization import Linearization
+from jaxvm.objective.differences import Array, Differences
 from jaxvm.scipy.constraints import read_sides
-from jaxvm.scipy.differences import Array, Differences
 from jaxvm.scipy.functions import EXACT, Function, check_untraced
 from jaxvm.scipy.squares import Limits, curvature_root, search
 from jaxvm.space.cautions import warn

@@ -11,7 +11,7 @@ import scipy.sparse
 from numpy.typing import NDArray
 
 from jaxvm.objective.constraints import trace_constraints, with_jacobian
-from jaxvm.scipy.differences import SCHEMES, Array, Differences
+from jaxvm.objective.differences import SCHEMES, Array, Differences
 from jaxvm.scipy.rehearsal import rehearse
 from jaxvm.space.layout import Layout
 from jaxvm.staging.executables import is_under_trace

@@ -17,8 +17,8 @@ from jaxvm.machine.state import State
 from jaxvm.machine.status import Status
 from jaxvm.methods.constrained.method import LinearizedPoint
 from jaxvm.methods.solver import Solver, method_of
+from jaxvm.objective.differences import Array, Differences
 from jaxvm.scipy.constraints import Constraint, as_list, evaluate, read_bounds, read_constraint
-from jaxvm.scipy.differences import Array, Differences
 from jaxvm.scipy.functions import DIFFERENCED, Function, check_untraced
 from jaxvm.scipy.options import Settings, choose_method
 from jaxvm.space.cautions import warn

@@ -20,7 +20,7 @@ from jaxvm.machine.state import State
 from jaxvm.machine.status import Status, first_status, has
 from jaxvm.methods.least_squares.gauss_newton import Descent, Step
 from jaxvm.methods.least_squares.linearization import Linearization
-from jaxvm.scipy.differences import Array
+from jaxvm.objective.differences import Array
 from jaxvm.scipy.functions import Function
 from jaxvm.space.feasible.box import Box
 from jaxvm.space.feasible.region import Region

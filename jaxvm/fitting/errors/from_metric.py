@@ -10,6 +10,7 @@ from jaxvm.fitting.errors.covariance import Assessment, Curvature, Flaw, assess,
 from jaxvm.fitting.problems import Problem
 from jaxvm.machine.result import Result
 from jaxvm.methods.solver import method_of
+from jaxvm.objective.differences import slope
 from jaxvm.staging.decompositions import eigen
 from jaxvm.staging.products import matmul
 from jaxvm.staging.program import trace
@@ -99,6 +100,6 @@ def _measure(problem: Problem, x: jax.Array, axes: jax.Array, errordef: jax.Arra
         room = jnp.minimum(problem.region.room(x, axis), problem.region.room(x, -axis))
         t = jnp.minimum(length, jnp.min(room))
         ahead, behind = jax.lax.map(slopes, jnp.stack([t * axis, -t * axis]))
-        return (ahead - behind) / (4 * t)
+        return slope((t, -t), (ahead, behind)) / 2
 
     return jax.lax.map(row, axes)

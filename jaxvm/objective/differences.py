@@ -1,7 +1,7 @@
-"""Finite differences that stay within the bounds, and take their steps from each variable."""
+"""Finite differences: the formula, and a Jacobian on the host for a function outside JAX."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -17,10 +17,27 @@ GROWTH, RESOLVED = 100, 1e4
 CENTRAL = 0.45
 
 
+def slope(offsets: Sequence[Any], rises: Sequence[Any]) -> Any:
+    """The derivative at x, from how much a function rises at one or two offsets from x.
+
+    With two it is that of the parabola, which for opposite offsets is the central difference. The
+    arrays may be NumPy's or JAX's.
+    """
+    quotients = [rise / offset for offset, rise in zip(offsets, rises, strict=True)]
+    return quotients[0] if len(quotients) == 1 else extrapolated(offsets, quotients)
+
+
+def extrapolated(errors: Sequence[Any], estimates: Sequence[Any]) -> Any:
+    """Richardson's limit of two estimates, whose errors are in proportion to these two numbers."""
+    (a, b), (first, second) = errors, estimates
+    return first + (first - second) * (a / (b - a))
+
+
 @dataclasses.dataclass
 class Differences:
-    """With no `scheme`, they are forward until the points come close together, and then central.
+    """A Jacobian whose steps suit each variable, and stay within the bounds.
 
+    With no `scheme`, they are forward until the points come close together, and then central.
     Forward ones cost half as much, but their error would keep a solver from settling.
     """
 
@@ -57,9 +74,9 @@ class Differences:
             size = abs(x[index]) or 1.0
             while True:
                 step = share * size if given is None else given[index]
-                slope, change = self._slope(function, x, values, index, step, central)
+                found, change = self._slope(function, x, values, index, step, central)
                 if given is not None or size >= 1 or not change < RESOLVED * noise:
-                    return slope
+                    return found
                 size = min(1.0, max(GROWTH * size, eps))
 
         return np.transpose([column(index) for index in range(x.size)])
@@ -77,20 +94,19 @@ class Differences:
         """Also gives the largest change of a value. A side that is not finite is given up."""
         low, here, high = self.lower[index], x[index], self.upper[index]
         step = min(step, max(high - here, here - low) / 2)
-        slope, change = np.zeros_like(values), np.inf
+        found, change = np.zeros_like(values), np.inf
         for stencil in ((1, -1), (1, 2), (-1, -2)) if central else ((1,), (-1,)):
             points = [_moved(x, index, k * step) for k in stencil]
             if not all(low <= p[index] <= high and p[index] != here for p in points):
                 continue
-            found, (a, *rest) = [function(p) for p in points], [p[index] - here for p in points]
+            there = [function(p) for p in points]
             with np.errstate(invalid="ignore", over="ignore"):
-                rises = [np.where(each == values, 0, each - values) for each in found]
-                slope, change = rises[0] / a, np.max(np.abs(rises), initial=0)
-                for b in rest:  # The slope of the parabola through three points.
-                    slope = (slope * b - rises[1] / b * a) / (b - a)
+                rises = [np.where(each == values, 0, each - values) for each in there]
+                found = slope([p[index] - here for p in points], rises)
+                change = np.max(np.abs(rises), initial=0)
             if np.isfinite(change):
                 break
-        return slope, change
+        return found, change
 
 
 def _moved(x: Array, index: int, step: complex) -> NDArray[Any]:
