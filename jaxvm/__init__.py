@@ -9,8 +9,7 @@ from jaxvm.diagnostics.monitor import Monitor
 from jaxvm.drivers.minimize import minimize
 from jaxvm.drivers.minimum_check import Stuffing, stuff
 from jaxvm.drivers.multistart.driver import multistart
-from jaxvm.drivers.multistart.minima import Minima
-from jaxvm.drivers.multistart.result import MultistartResult
+from jaxvm.drivers.multistart.result import Minima, MultistartResult
 from jaxvm.drivers.multistart.starts import spread_starts
 from jaxvm.fitting.curve_fit import curve_fit
 from jaxvm.fitting.fit import fit

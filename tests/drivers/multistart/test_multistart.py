@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxvm
-from jaxvm.drivers.multistart.minima import group
+from jaxvm.drivers.multistart.result import group
 
 HIMMELBLAU = [[-3.779310, -3.283186], [-2.805118, 3.131312], [3, 2], [3.584428, -1.848126]]
 
