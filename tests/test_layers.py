@@ -10,6 +10,8 @@ from pathlib import Path
 import pytest
 
 import jaxvm
+from jaxvm.machine.method import Method
+from jaxvm.machine.state import MethodState
 
 PACKAGE = Path(jaxvm.__file__).parent
 MODULES = {
@@ -87,6 +89,28 @@ def test_only_a_region_tells_another_folder_where_the_variables_may_go():
         and re.search(r"\b(Box|Plane|Projector)\b", " ".join(declared(node)))
     }
     assert takers == {"Setup", "State"}  # Saved states are keyed by their field `box`.
+
+
+def test_drivers_ask_of_a_method_only_what_its_interface_declares():
+    hooks = {*dir(Method), *Method.__dataclass_fields__}
+    classes = {
+        node.name
+        for module, tree in MODULES.items()
+        for node in tree.body
+        if module[0] == "methods" and isinstance(node, ast.ClassDef)
+    }
+    drivers = (tree for module, tree in MODULES.items() if module[0] in ("drivers", "diagnostics"))
+    for node in (node for tree in drivers for node in ast.walk(tree)):
+        match node:
+            case ast.Attribute(owner, name) if ast.unparse(owner).endswith("state.method"):
+                assert name in dir(MethodState), ast.unparse(node)
+            case ast.Attribute(owner, name) if ast.unparse(owner).endswith("method"):
+                assert name in hooks, ast.unparse(node)
+            case ast.Call(ast.Attribute(owner, "replace"), _, changes):
+                if ast.unparse(owner).endswith("method"):
+                    assert {each.arg for each in changes} <= hooks, ast.unparse(node)
+            case ast.Call(ast.Name("isinstance"), [_, ast.Name(kind)]):
+                assert kind not in classes - {"Solver"}, ast.unparse(node)
 
 
 def test_the_manual_draws_the_same_order():

@@ -48,7 +48,7 @@ class Problem(Record):
 
     method: Method  # prepared
     region: Region
-    objective: Objective
+    objective: Any  # an Objective, or None where Python supplies the evaluations
     x0: PyTree
     state: State | None = None  # to resume from, in place of the region and x0
     batching: Batching = static(default="auto")

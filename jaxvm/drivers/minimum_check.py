@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 
 from jaxvm.drivers.loop import Problem, ValueAndGradient, run
+from jaxvm.machine.method import Method
 from jaxvm.machine.result import Result
 from jaxvm.methods.dense.davidon.random_steps import displace, length, unit_step
 from jaxvm.methods.dense.davidon.solver import Davidon
 from jaxvm.methods.dense.factor import decompose
-from jaxvm.methods.dense.method import DenseMethod, Iteration
 from jaxvm.methods.solver import Solver, method_of
 from jaxvm.objective.tracing import trace_objective, with_gradient
 from jaxvm.space.checks import Number, as_size, as_switch, check_number
@@ -116,7 +116,7 @@ class Minimum(Record):
 
 @functools.partial(jax.jit, static_argnames=("k", "learn"))
 def run_stuff(
-    method: DenseMethod,
+    method: Method,
     value_and_grad: Program,
     minimum: Minimum,
     tolerance: Number = 0.1,
@@ -159,7 +159,7 @@ def run_stuff(
 def _check_result(result: Any) -> None:
     if not isinstance(result, Result):
         raise TypeError(f"result must be what minimize returned, but is {type(result).__name__}.")
-    if result.state is None or not isinstance(result.state.method, Iteration):
+    if result.state is None or not result.state.method.has_metric:
         found = "has no state" if result.state is None else f"is from {result.state.solver_name}"
         raise ValueError(
             f"result must hold a dense solver's metric, but {found}. Minimize from result.x with "
@@ -171,9 +171,9 @@ def _check_result(result: Any) -> None:
         )
 
 
-def _as_method(solver: Any) -> DenseMethod:
+def _as_method(solver: Any) -> Method:
     method = method_of(solver) if isinstance(solver, Solver) else None
-    if not isinstance(method, DenseMethod):
+    if method is None or not method.dense or method.takes_constraints:
         raise TypeError(f"solver must be a dense solver, such as Davidon(), but is {solver!r}.")
     for name in ("metric", "errors", "fixed", "constraints"):
         if method.settings[name] is not None:

@@ -1,6 +1,5 @@
 """From an entry point's arguments to a problem for the loops: checked, traced and prepared."""
 
-import abc
 import dataclasses
 from collections.abc import Callable
 from typing import Any
@@ -11,12 +10,10 @@ import jax.numpy as jnp
 from jaxvm.derivatives.conditions import Conditions
 from jaxvm.drivers.loop import Iterate, Objective, Problem, Stop, ValueAndGradient
 from jaxvm.machine.evaluation import Evaluation
-from jaxvm.machine.method import Method
+from jaxvm.machine.method import Evaluator, Method
 from jaxvm.machine.state import State
 from jaxvm.machine.status import Status, code
-from jaxvm.methods.constrained.augmented import AugmentedLagrangian, PenalizedPoint
-from jaxvm.methods.constrained.method import ConstrainedMethod, LinearizedPoint
-from jaxvm.methods.constrained.sequential import SequentialQuadratic
+from jaxvm.methods.constrained.augmented import AugmentedLagrangian
 from jaxvm.methods.constrained.solver import SQP
 from jaxvm.methods.lbfgs.solver import LBFGS
 from jaxvm.methods.solver import Solver, checked_method, method_of
@@ -24,8 +21,6 @@ from jaxvm.objective.constraints import (
     Function,
     General,
     trace_constraints,
-    with_jacobian,
-    with_products,
 )
 from jaxvm.objective.tracing import trace_for_each_device, trace_objective, with_gradient
 from jaxvm.space import vectors
@@ -56,7 +51,7 @@ class Posed:
     function: Program  # x ↦ (value, aux)
     gradient: Program  # x ↦ (value, gradient)
     general: General | None
-    evaluator: "Evaluator | None"
+    evaluator: Evaluator | None
     stop: Program | None
 
     def problem(self, state: State | None = None) -> tuple[Problem, Conditions]:
@@ -84,21 +79,23 @@ def pose(
 ) -> Posed:
     """Trace each of the user's functions once. `x0` is the parameters, or only their shapes."""
     method, general = checked_method(solver), None
-    if equalities is not None or inequalities is not None or isinstance(method, ConstrainedMethod):
+    if equalities is not None or inequalities is not None or method.takes_constraints:
         flat = Layout.of(x0, flat=True)
         general = trace_constraints(equalities, inequalities, flat, args)
         small = flat.size <= DENSE_VARIABLES and general.rows.count <= DENSE_CONSTRAINTS
         if solver is DEFAULT_SOLVER and small:
             method = method_of(SQP())
-        if not isinstance(method, ConstrainedMethod):
+        if not method.takes_constraints:
             method = AugmentedLagrangian.around(method)
-        method = method.replace(rows=general.rows)
     function, x0, layout = trace_for_each_device(
         lambda _, layout: trace_objective(fun, layout, args, has_aux),
         x0,
         (method, bounds, general),
         flat=method.flat,
     )
+    evaluator = None
+    if general is not None:
+        method, evaluator = method.constrained(general.replace(recovers=method.safeguards), layout)
     return Posed(
         method=method,
         x0=x0,
@@ -107,7 +104,7 @@ def pose(
         function=function,
         gradient=with_gradient(function, layout, recover=method.safeguards),
         general=general,
-        evaluator=_evaluator_for(method, general, layout),
+        evaluator=evaluator,
         stop=trace_stop(stop, layout),
     )
 
@@ -145,44 +142,6 @@ def check_time_limit(time_limit: float | None) -> None:
             "Call it outside, where it compiles its own work, or limit max_evals."
         )
     check_number("time_limit", time_limit, lambda v: v >= 0, "zero or more seconds")
-
-
-class Evaluator(Record, abc.ABC):
-    """It adds to an evaluation of the objective what a method needs to know of the constraints."""
-
-    program: Program
-
-    @abc.abstractmethod
-    def extend(self, state: State, found: Evaluation) -> Evaluation: ...
-
-
-class WithJacobian(Evaluator):
-    """Its program is x ↦ (values, Jacobian)."""
-
-    def extend(self, state: State, found: Evaluation) -> LinearizedPoint:
-        return LinearizedPoint(found.x, found.f, found.g, *self.program(found.x))
-
-
-class WithProducts(Evaluator):
-    """Its program is that of `General`."""
-
-    pull: Program  # (x, w) ↦ Aᵀw
-    push: Program  # (x, v) ↦ Av
-
-    def extend(self, state: State, found: Evaluation) -> PenalizedPoint:
-        values = self.program(found.x)[1]
-        transposed = self.pull(found.x, state.method.estimates(values))
-        spans = state.method.spans_from(state, lambda step: self.push(found.x, step))
-        return PenalizedPoint(found.x, found.f, found.g, values, transposed, spans)
-
-
-def _evaluator_for(method: Method, general: General | None, layout: Layout) -> Evaluator | None:
-    if general is None:
-        return None
-    general = general.replace(recovers=method.safeguards)
-    if isinstance(method, SequentialQuadratic):
-        return WithJacobian(with_jacobian(general, layout))
-    return WithProducts(general.program, *with_products(general, layout))
 
 
 class Constrained(Record):

@@ -461,5 +461,9 @@ class _Programs(NamedTuple):
 
 _ALONE = _Programs(_begin, _evaluate, _advance, _attend, _end)
 _IN_LANES = _Programs(
-    *map(_in_turn, (_begin, _evaluate_unless_done, _advance, _attend_if_due, _end))
+    _in_turn(_begin),
+    _in_turn(_evaluate_unless_done),
+    _in_turn(_advance),
+    _in_turn(_attend_if_due),
+    _in_turn(_end),
 )

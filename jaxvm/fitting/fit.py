@@ -27,7 +27,6 @@ from jaxvm.machine.result import Result
 from jaxvm.machine.state import State
 from jaxvm.methods.constrained.solver import SQP
 from jaxvm.methods.dense.broyden import BFGS
-from jaxvm.methods.dense.method import DenseMethod
 from jaxvm.methods.solver import Solver, checked_method, method_of, with_settings
 from jaxvm.objective.autodiff.recovering import recovering_late
 from jaxvm.objective.constraints import General
@@ -243,8 +242,7 @@ def _configure(solver: Solver | None, default: Callable[..., Solver], **settings
 def _check_covariance(covariance: str, solver: Solver) -> None:
     if not isinstance(covariance, str) or covariance not in ("hessian", "metric"):
         raise ValueError(f'covariance must be "hessian" or "metric", but is {covariance!r}.')
-    dense = isinstance(solver, SQP) or isinstance(method_of(solver), DenseMethod)
-    if covariance == "metric" and not dense:
+    if covariance == "metric" and not method_of(solver).dense:
         raise ValueError(
             f'covariance="metric" needs a solver that learns the whole metric, such as '
             f"jaxvm.Davidon(), but solver is {type(solver).__name__}."

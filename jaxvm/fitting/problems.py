@@ -14,10 +14,10 @@ import jax
 import jax.numpy as jnp
 
 from jaxvm.drivers import loop
-from jaxvm.drivers.posing import Constrained, Evaluator
+from jaxvm.drivers.posing import Constrained
 from jaxvm.fitting.curves.squares import Squares
 from jaxvm.machine.evaluation import Evaluation
-from jaxvm.machine.method import Method
+from jaxvm.machine.method import Evaluator, Method
 from jaxvm.machine.result import Result
 from jaxvm.machine.state import State
 from jaxvm.methods.constrained.method import LinearizedPoint, Sizes

@@ -11,6 +11,7 @@ from jaxvm.machine.evaluation import Evaluation
 from jaxvm.machine.result import Result
 from jaxvm.machine.state import STARTING, MethodState, State
 from jaxvm.machine.status import Status, code, first_status, has
+from jaxvm.objective.constraints import General
 from jaxvm.space.checks import NO_LIMIT, Number
 from jaxvm.space.feasible.box import Box
 from jaxvm.space.feasible.reading import read_region
@@ -18,6 +19,7 @@ from jaxvm.space.feasible.region import Region
 from jaxvm.space.layout import Layout
 from jaxvm.space.vectors import Vector, is_positive, measure
 from jaxvm.staging.control import branch, computed_once, select
+from jaxvm.staging.program import Program
 from jaxvm.staging.records import PyTree, Record, Settings, static
 
 
@@ -69,6 +71,15 @@ class Proposal(Record):
     ending: jax.Array  # as in a `Report`
 
 
+class Evaluator(Record, abc.ABC):
+    """It adds to an evaluation of the objective what a method needs to know of the constraints."""
+
+    program: Program
+
+    @abc.abstractmethod
+    def extend(self, state: State, found: Evaluation) -> Evaluation: ...
+
+
 def first_scale(x_max: jax.Array, g_norm: jax.Array) -> jax.Array:
     """The multiple of −g to try first: a unit step, unless x is so large that it would not show."""
     scale = jnp.maximum(1, 0.01 * x_max) / g_norm
@@ -84,6 +95,10 @@ class Method(Settings, abc.ABC):
 
     # Whether vectors must be single flat arrays, for use with matrices.
     flat: ClassVar[bool]
+    # Whether it learns all of H, as a matrix.
+    dense: ClassVar[bool] = False
+    # Whether it is told of general constraints. Any other runs within an augmented Lagrangian.
+    takes_constraints: ClassVar[bool] = False
     # What it takes in at each point.
     evaluation: ClassVar[type[Evaluation]] = Evaluation
 
@@ -108,6 +123,14 @@ class Method(Settings, abc.ABC):
         Functions among them become arrays, so that the method cannot go stale in `jax.jit`.
         """
         return self.replace(fixed=None), read_region(layout, bounded, self.fixed)
+
+    def constrained(self, general: General, layout: Layout) -> tuple[Self, Evaluator]:
+        """If it `takes_constraints`: the method for these, and what is to tell it of them."""
+        raise NotImplementedError
+
+    def starting_with(self, metric: Any) -> Self:
+        """If it is `dense` and takes no constraints: prepared to start with this factored H."""
+        raise NotImplementedError
 
     def for_state(self, state: State) -> Self:
         """As `prepare`, to go on from a state, which holds all that only the start needed."""

@@ -1,6 +1,6 @@
 """The state that every solver carries between evaluations."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -65,6 +65,9 @@ class Outlook(Numbers):
 
 class MethodState:
     """What anyone may ask of a method's own record, which is `state.method`."""
+
+    # Whether it holds an H that a method can be `starting_with`.
+    has_metric: ClassVar[bool] = False
 
     def region(self, state: "State") -> Region:
         """The feasible region that the run began with. Equal bounds may stand for `fixed`."""

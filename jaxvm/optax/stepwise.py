@@ -14,7 +14,6 @@ from jaxvm.machine.result import Result
 from jaxvm.machine.state import State
 from jaxvm.machine.status import Status, has, is_success
 from jaxvm.machine.step import summarize
-from jaxvm.methods.constrained.method import ConstrainedMethod
 from jaxvm.methods.solver import Solver, checked_method
 from jaxvm.optax.containers import Pattern, is_empty, require, unwrapped
 from jaxvm.optax.steps import as_meant, step_towards, step_up_to
@@ -63,7 +62,7 @@ def from_solver(
     [2. 2. 2.] True
     """
     method = checked_method(solver)
-    if isinstance(method, ConstrainedMethod):
+    if method.takes_constraints:
         raise TypeError(
             "from_solver cannot tell SQP the values of constraints. Use its ask and tell, or "
             "jaxvm.minimize. For bounds and linear constraints, use a solver such as jaxvm.BFGS."

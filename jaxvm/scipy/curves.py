@@ -340,7 +340,7 @@ class _Answer(Record):
     def __call__(self, result: Result) -> Result:
         state: Any = result.state
         found = step.answer(state), state.status, jnp.any(state.method.tally.best.runaways)
-        return Result(**dict.fromkeys(vars(result)) | {"aux": found})
+        return result.replace(**dict.fromkeys(vars(result))).replace(aux=found)
 
 
 def _linearize(

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax.sharding import AxisType, Mesh, PartitionSpec
 
 from jaxvm.drivers.loop import Problem, ValueAndGradient, solve
-from jaxvm.drivers.posing import Evaluator, Posed, constrained
-from jaxvm.machine.method import Method
+from jaxvm.drivers.posing import Posed, constrained
+from jaxvm.machine.method import Evaluator, Method
 from jaxvm.machine.result import Result
 from jaxvm.space.feasible.region import Region
 from jaxvm.staging.control import or_zeros
@@ -50,10 +50,18 @@ class Job(Record):
             method, region = posed.method.prepare(posed.layout, x0, posed.bounded)
             return method, region.replace(box=None)
 
-        prepared = trace(prepare, posed.layout.example())
-        programs = prepared, posed.gradient, posed.function if has_aux else None
-        options = keep_state, batching, mesh, apart
-        return cls(*programs, posed.bounded, *options, posed.evaluator, posed.stop)
+        return cls(
+            prepare=trace(prepare, posed.layout.example()),
+            value_and_grad=posed.gradient,
+            objective=posed.function if has_aux else None,
+            bounded=posed.bounded,
+            keep_state=keep_state,
+            batching=batching,
+            mesh=mesh,
+            apart=apart,
+            evaluator=posed.evaluator,
+            stop=posed.stop,
+        )
 
     def problem(self, x0: PyTree, wanted: Any = None) -> Problem:
         """One that is not `wanted` is padding, and stops at once."""

@@ -18,7 +18,7 @@ import jax.numpy as jnp
 
 from jaxvm.machine import step
 from jaxvm.machine.evaluation import Evaluation
-from jaxvm.machine.method import Method, Proposal, Report, Setup
+from jaxvm.machine.method import Evaluator, Method, Proposal, Report, Setup
 from jaxvm.machine.state import State
 from jaxvm.machine.status import Status, code, first_status, has, is_success
 from jaxvm.methods.constrained.method import (
@@ -35,6 +35,7 @@ from jaxvm.methods.constrained.method import (
     movable,
     positive_or_one,
 )
+from jaxvm.objective.constraints import General, with_products
 from jaxvm.safeguards import wrapper
 from jaxvm.space.checks import NO_LIMIT
 from jaxvm.space.feasible.general import Rows
@@ -42,6 +43,7 @@ from jaxvm.space.feasible.region import Region
 from jaxvm.space.layout import Layout
 from jaxvm.space.vectors import max_norm, noise, norm
 from jaxvm.staging.control import select, when
+from jaxvm.staging.program import Program
 from jaxvm.staging.records import PyTree
 
 # What the next evaluation is for: the inner solver; or a review of where that ended; or a survey of
@@ -170,6 +172,19 @@ class Outer(ConstrainedState):
         return self.multipliers
 
 
+class WithProducts(Evaluator):
+    """Its program is that of `General`."""
+
+    pull: Program  # (x, w) ↦ Aᵀw
+    push: Program  # (x, v) ↦ Av
+
+    def extend(self, state: State, found: Evaluation) -> PenalizedPoint:
+        values = self.program(found.x)[1]
+        transposed = self.pull(found.x, state.method.estimates(values))
+        spans = state.method.spans_from(state, lambda step: self.push(found.x, step))
+        return PenalizedPoint(found.x, found.f, found.g, values, transposed, spans)
+
+
 class AugmentedLagrangian(ConstrainedMethod):
     """It counts, and limits, the iterations and evaluations of all rounds together."""
 
@@ -184,6 +199,10 @@ class AugmentedLagrangian(ConstrainedMethod):
             max_iter=inner.max_iter,
             max_evals=inner.max_evals,
         )
+
+    def constrained(self, general: General, layout: Layout) -> tuple[Self, Evaluator]:
+        evaluator = WithProducts(general.program, *with_products(general, layout))
+        return self.replace(rows=general.rows), evaluator
 
     def prepare(self, layout: Layout, x0: PyTree, bounded: Region) -> tuple[Self, Region]:
         inner, region = self.inner.prepare(layout, x0, bounded)

@@ -91,7 +91,7 @@ class ConstrainedState(Record, MethodState):
 class ConstrainedMethod(StagedMethod):
     """A method for h(x) = 0 and c(x) ≥ 0. Its own tests end it."""
 
-    flat = True
+    flat = takes_constraints = True
 
     rows: Rows | None = static(default=None, repr=False)  # known once there is a problem
 

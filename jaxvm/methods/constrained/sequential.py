@@ -21,7 +21,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxvm.machine.evaluation import Evaluation
-from jaxvm.machine.method import Proposal, Report, Setup
+from jaxvm.machine.method import Evaluator, Proposal, Report, Setup
 from jaxvm.machine.state import State
 from jaxvm.machine.status import Status, code, first_status, has
 from jaxvm.methods.constrained import subproblem
@@ -50,6 +50,7 @@ from jaxvm.methods.constrained.method import (
 )
 from jaxvm.methods.constrained.subproblem import Step, updated
 from jaxvm.methods.dense.first_metric import FirstMetric, read_metric
+from jaxvm.objective.constraints import General, with_jacobian
 from jaxvm.space.checks import Number
 from jaxvm.space.feasible.box import Box
 from jaxvm.space.feasible.general import Rows
@@ -392,8 +393,17 @@ def _assess(state: State, point: LinearizedPoint, step: Step) -> Assessment:
     )
 
 
+class WithJacobian(Evaluator):
+    """Its program is x ↦ (values, Jacobian)."""
+
+    def extend(self, state: State, found: Evaluation) -> LinearizedPoint:
+        return LinearizedPoint(found.x, found.f, found.g, *self.program(found.x))
+
+
 class SequentialQuadratic(ConstrainedMethod):
     """The method of `SQP`."""
+
+    dense = True
 
     name: str = "SQP"
     gtol: Number | None = None
@@ -403,6 +413,9 @@ class SequentialQuadratic(ConstrainedMethod):
     max_size: int = static()
     # What `prepare` makes of the errors.
     first: FirstMetric | None = dataclasses.field(default=None, repr=False)
+
+    def constrained(self, general: General, layout: Layout) -> tuple[Self, Evaluator]:
+        return self.replace(rows=general.rows), WithJacobian(with_jacobian(general, layout))
 
     def prepare(self, layout: Layout, x0: PyTree, bounded: Region) -> tuple[Self, Region]:
         assert self.rows is not None

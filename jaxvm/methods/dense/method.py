@@ -63,6 +63,8 @@ DEFAULT_MAX_SIZE = 2_000
 class Iteration(Record, MethodState):
     """A dense solver's own part of the state."""
 
+    has_metric = True
+
     metric: Metric
     heading: Heading
     search: Any  # how the solver is getting on along the heading
@@ -110,7 +112,7 @@ def _error_matrix(metric: Metric) -> jax.Array:
 class DenseMethod(StagedMethod):
     """A method that keeps H as a matrix. A subclass says how to search along −Hg, and to learn."""
 
-    flat = True
+    flat = dense = True
     keeps_determinant: ClassVar[bool] = False
     # How many negligible headings the default rule searches along before it believes them.
     last_searches: ClassVar[int] = 1
