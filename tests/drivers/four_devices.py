@@ -63,7 +63,11 @@ def test_a_sharded_solve_stays_sharded_and_gathers_nothing(mesh):
         assert {kind for kind, _ in exchanges} == {"all-reduce"}
         assert max(size for _, size in exchanges) <= 4 * memory + 12
         counts.append(len(exchanges))
-    assert len(set(counts)) == 1 and counts[0] <= 21  # in the whole program, not one iteration
+    # In the whole program, not one iteration. The method has 7, and the safeguards add the rest.
+    assert len(set(counts)) == 1 and counts[0] <= 19
+    if mesh is EXPLICIT:
+        bare = jaxvm.LBFGS(3, gtol=1e-3, safeguards=False)
+        assert len(collectives(jax.jit(solve).lower(x0, place(centre), bare).compile())) <= 7
 
     result = compiled(x0, place(centre), solver)
     assert result.success

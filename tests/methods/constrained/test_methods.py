@@ -29,7 +29,7 @@ def run(request):
     def run(case, weights=1, **settings):
         return solve(SOLVERS[name](**settings), case, dtype, weights)
 
-    run.tolerance = 1e-6 if dtype is np.float64 else 2e-3
+    run.name, run.tolerance = name, 1e-6 if dtype is np.float64 else 2e-3
     with jax.enable_x64(dtype is np.float64):
         yield run
 
@@ -55,7 +55,9 @@ def test_the_multipliers_are_the_published_ones_in_the_users_units(run):
     np.testing.assert_allclose(result.multipliers.inequalities["c"], wanted[1], 10 * run.tolerance)
     values = result.constraint_values
     assert result.violation == max(*abs(values.equalities), *-values.inequalities["c"], 0)
-    assert result.violation < 10 * run.tolerance and result.x[0] == 1
+    # An augmented Lagrangian promises 200 roundings of the equality's terms, which sum to 10 × 40.
+    promised = 0 if run.name == "SQP" else 200 * np.finfo(result.x.dtype).eps * 400
+    assert result.violation < max(run.tolerance, promised) and result.x[0] == 1
     x = np.asarray(result.x)
     np.testing.assert_allclose(result.jac[1], 2 * x[0] * x[3], 1e-5)
 
