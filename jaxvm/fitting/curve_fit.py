@@ -39,7 +39,7 @@ from jaxvm.staging.executables import ahead, is_under_trace
 from jaxvm.staging.interrupts import amending_result
 from jaxvm.staging.products import matmul
 from jaxvm.staging.program import trace
-from jaxvm.staging.records import PyTree, is_traced, without_derivatives
+from jaxvm.staging.records import PyTree, at_trace_time, is_traced, without_derivatives
 
 
 @explains_keywords
@@ -166,7 +166,7 @@ def _read_region(
     check_fixed(fixed)
     region = read_region(layout, read_bounds(layout, never_pairs(bounds)), fixed, constraints)
     check_consistent(region, layout, p0)
-    with jax.ensure_compile_time_eval():
+    with at_trace_time():
         if not is_traced(count) and count < layout.size:
             free = region.freedom(jnp.zeros(layout.size, layout.dtype)) - equations
             if not is_traced(free) and count < free:

@@ -1,6 +1,8 @@
 """Immutable records that are pytrees, and questions about pytrees."""
 
+import contextlib
 import dataclasses
+from collections.abc import Iterator
 from typing import Any, ClassVar, Self, dataclass_transform
 
 import jax
@@ -66,6 +68,16 @@ def count_numbers(tree: PyTree) -> int:
 def is_traced(tree: PyTree) -> bool:
     """Whether any leaf's value is unknown, as it is under `jit`, `vmap` or `grad`."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+@contextlib.contextmanager
+def at_trace_time() -> Iterator[None]:
+    """Compute with known values at once, even under `jit`, so that bad settings can raise.
+
+    That sends them to the device once and on purpose, which a transfer guard need not report.
+    """
+    with jax.ensure_compile_time_eval(), jax.transfer_guard("allow"):
+        yield
 
 
 def without_derivatives(tree: PyTree) -> PyTree:

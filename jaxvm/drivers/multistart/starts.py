@@ -18,7 +18,7 @@ from jaxvm.space.feasible.reading import read_bounds
 from jaxvm.space.layout import Layout
 from jaxvm.space.models import parameters_of, repeated, with_parameters
 from jaxvm.space.parameters import as_parameters
-from jaxvm.staging.records import PyTree, is_traced
+from jaxvm.staging.records import PyTree, at_trace_time, is_traced
 
 # In larger bases, Halton's sequence needs a great many points to be better than chance.
 HALTON_BASES = (2, 3, 5, 7, 11, 13, 17, 19)
@@ -57,7 +57,7 @@ def spread_starts(
     if dtype is None or not (jnp.issubdtype(dtype, jax.dtypes.prng_key) or dtype == jnp.uint32):
         raise TypeError(f"key must be a random key, as from jax.random.key(0), but is {key!r}.")
     layout = Layout.of(x0, flat=True)
-    with jax.ensure_compile_time_eval():
+    with at_trace_time():
         box = read_bounds(layout, (None, None) if bounds is None else bounds).box
         widths = None if scale is None else layout.spread(scale, "scale")
         _check_extent(box, widths, bounds, scale)

@@ -61,7 +61,7 @@ from jaxvm.space.layout import Layout
 from jaxvm.space.vectors import max_norm
 from jaxvm.staging.control import first_of, repeat, select, when
 from jaxvm.staging.products import FULL_PRECISION, matmul
-from jaxvm.staging.records import PyTree, Record, static
+from jaxvm.staging.records import PyTree, Record, at_trace_time, static
 
 # The least ρ, in units in which the gradients of f and of the constraint have length 1.
 LEAST_PENALTY = 0.01
@@ -426,7 +426,7 @@ class SequentialQuadratic(ConstrainedMethod):
             )
         region, first = read_region(layout, bounded, self.fixed, self.constraints), None
         if self.errors is not None:
-            with jax.ensure_compile_time_eval():
+            with at_trace_time():
                 first = read_metric(layout, None, self.errors, region)
                 region = region.holding(first.empty)
         check_consistent(region, layout, x0)

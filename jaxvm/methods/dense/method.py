@@ -25,7 +25,7 @@ from jaxvm.space.layout import Layout
 from jaxvm.space.vectors import max_norm, norm
 from jaxvm.staging.control import branch, select
 from jaxvm.staging.products import matmul
-from jaxvm.staging.records import PyTree, Record, is_traced, static
+from jaxvm.staging.records import PyTree, Record, at_trace_time, is_traced, static
 
 # Along a kink or the edge of a domain, tiny steps can go on lowering f for ever. A run creeps if
 # in so many evaluations, and so many more for each variable, its gradient has not halved and no
@@ -150,7 +150,7 @@ class DenseMethod(StagedMethod):
         region, first = read_region(layout, bounded, self.fixed, self.constraints), None
         if self.metric is not None or self.errors is not None:
             # Known settings stay known under jit, so that bad ones can raise.
-            with jax.ensure_compile_time_eval():
+            with at_trace_time():
                 first = read_metric(layout, self.metric, self.errors, region)
                 if is_traced(first.empty) or first.empty.any():
                     region = region.holding(first.empty)

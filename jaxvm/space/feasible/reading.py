@@ -15,7 +15,7 @@ from jaxvm.space.layout import Layout
 from jaxvm.space.vectors import Vector
 from jaxvm.staging.products import matmul
 from jaxvm.staging.program import Program, trace
-from jaxvm.staging.records import PyTree, is_traced, snapshot
+from jaxvm.staging.records import PyTree, at_trace_time, is_traced, snapshot
 
 _FROM_PAIRS = "From SciPy's (min, max) pairs, pass tuple(map(list, zip(*pairs)))."
 
@@ -25,7 +25,7 @@ def read_region(layout: Layout, bounded: Region, fixed: PyTree, constraints: Any
     if constraints is not None:
         matrix, target = as_matrix(constraints, layout)
         constraints = (matrix, target) if target.size else None
-    with jax.ensure_compile_time_eval():
+    with at_trace_time():
         fixed = None if fixed is None else layout.spread(fixed, "fixed", False, bool)
     return Region(bounded.box, fixed, constraints)
 
@@ -35,7 +35,7 @@ def check_consistent(region: Region, layout: Layout, x0: PyTree) -> None:
     constraints, fixed = region.constraints, region.fixed
     if constraints is None or is_traced(constraints):
         return
-    with jax.ensure_compile_time_eval():
+    with at_trace_time():
         x = layout.pack(x0)
         if fixed is None or is_traced((fixed, x)) or not np.isfinite(x).all():
             fixed, x = None, jnp.zeros(x.shape, x.dtype)
@@ -60,7 +60,7 @@ def as_matrix(constraints: Any, layout: Layout) -> Constraints:
     """
     if callable(constraints):
         return _from_function(constraints, layout.flattened)
-    with jax.ensure_compile_time_eval():
+    with at_trace_time():
         return _from_pair(constraints, layout)
 
 
@@ -112,7 +112,7 @@ def _from_function(function: Callable[[PyTree], PyTree], layout: Layout) -> Cons
     program = trace(linearize)
     if is_traced(program):
         return program()
-    with jax.ensure_compile_time_eval():
+    with at_trace_time():
         matrix, target = _evaluate(program)
     if not np.isfinite(target).all():
         raise ValueError(
@@ -133,7 +133,7 @@ def read_bounds(layout: Layout, bounds: Bounds | None) -> Region:
         return Region()
     bounds = _as_sides(layout, bounds)
     # Known bounds stay known under jit, so that crossed ones can raise.
-    with jax.ensure_compile_time_eval():
+    with at_trace_time():
         box = Box(
             _side(layout, bounds[0], "bounds[0]", -np.inf),
             _side(layout, bounds[1], "bounds[1]", np.inf),
