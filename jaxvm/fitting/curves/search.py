@@ -38,8 +38,8 @@ from jaxvm.space.layout import Layout
 from jaxvm.staging.control import select, when
 from jaxvm.staging.records import Record
 
-# A gain is a trifle up to one point's part of χ², plus this share of the data's variation.
-TRIFLE = 1e-3
+# A gain is negligible up to one point's part of χ², plus this share of the data's variation.
+NEGLIGIBLE = 1e-3
 # More than parameters wander along a flat valley, and less than float32 lets them run.
 GROWTH = 3
 
@@ -63,7 +63,7 @@ MODEST = 6
 
 
 class Milestone(Record):
-    """The last step after which χ² was lower by more than a trifle."""
+    """The last step after which χ² was lower by more than a negligible gain."""
 
     f: jax.Array
     x: jax.Array
@@ -79,11 +79,11 @@ class Milestone(Record):
         self, point: Linearization, origin: jax.Array, errors: jax.Array, variation: jax.Array
     ) -> "Milestone":
         """The milestone once the descent has gone from `origin`, which had `errors`, to `point`."""
-        # Constant data have no variation. For them the last half of the digits are the trifle.
+        # Constant data have no variation. For them the last half of the digits are negligible.
         digits = point.rounding**2 / float(jnp.finfo(point.f.dtype).eps)
-        trifle = point.scatter**2 + jnp.maximum(TRIFLE * variation, digits)
+        negligible = point.scatter**2 + jnp.maximum(NEGLIGIBLE * variation, digits)
         passed = Milestone(point.f, point.x, origin, errors)
-        return select(point.f < self.f - trifle, passed, self)
+        return select(point.f < self.f - negligible, passed, self)
 
     def runaways(self, end: Linearization, step: Step, region: Region) -> jax.Array:
         """Which parameters were on their way to infinity at the end, with `step` still to go."""
@@ -122,9 +122,9 @@ class Tally(Record):
 
     @classmethod
     def empty(cls, x: jax.Array) -> "Tally":
-        zero, no, nobody = jnp.int32(0), jnp.bool(False), jnp.zeros(x.shape, bool)
+        zero, no, no_runaways = jnp.int32(0), jnp.bool(False), jnp.zeros(x.shape, bool)
         unknown = Linearization.unknown(x, x.dtype)
-        nowhere = End(unknown, code(Status.RUNNING), Milestone.none(x), nobody, no, no)
+        nowhere = End(unknown, code(Status.RUNNING), Milestone.none(x), no_runaways, no, no)
         return cls(nowhere, no, zero, ~no, zero, zero)
 
     @property

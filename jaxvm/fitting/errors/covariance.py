@@ -100,8 +100,8 @@ def assess(
     )
     curvature = curvature.replace(flaw=flaw)
     valid = success & ~curvature.flawed
-    covariance, nobody = curvature.covariance(errordef), jnp.zeros(gradient.shape, bool)
-    return Assessment(curvature, covariance, edm, valid, jnp.bool(False), nobody)
+    covariance, no_runaways = curvature.covariance(errordef), jnp.zeros(gradient.shape, bool)
+    return Assessment(curvature, covariance, edm, valid, jnp.bool(False), no_runaways)
 
 
 def held_at(region: Region, x: jax.Array) -> Region:

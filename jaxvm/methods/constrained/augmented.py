@@ -343,8 +343,8 @@ def _reviewed(state: State, outer: Outer, point: PenalizedPoint) -> tuple[Outer,
     # Multipliers that dwarf ∇f, and still achieve nothing, show that the constraints conflict.
     dwarfed = gain <= limits.conflict * jnp.max(abs(multipliers) * point.spans[1], initial=0)
     exhausted = outer.raises >= round(-1.5 * math.log(limits.eps, GROWTH))
-    hopeless = ((stagnant >= PATIENCE) & dwarfed) | exhausted
-    escaping = hopeless & ~outer.escaped
+    conflicting = ((stagnant >= PATIENCE) & dwarfed) | exhausted
+    escaping = conflicting & ~outer.escaped
     walled = has(inner.status, Status.NONFINITE_NEARBY)
     verdict = first_status(
         (inner.status >= Status.BAD_DIAGONAL.value, inner.status),
@@ -354,7 +354,7 @@ def _reviewed(state: State, outer: Outer, point: PenalizedPoint) -> tuple[Outer,
         (away & met_far_out & levelled, Status.NO_FINITE_MINIMUM),
         (away & met_far_out, Status.UNBOUNDED),
         (~away & (failures >= PATIENCE) & (close | walled), inner.status),
-        (~hopeless | escaping, Status.RUNNING),
+        (~conflicting | escaping, Status.RUNNING),
         (state.best.feasible, Status.NO_PROGRESS),  # type: ignore[attr-defined]
         (True, Status.INFEASIBLE),
     )

@@ -132,7 +132,8 @@ def displaced(box: Box | None, x: jax.Array, step: jax.Array) -> jax.Array:
 def escape(state: State, sizes: "Sizes", attempt: jax.Array) -> jax.Array:
     """A point some way from the best one, whose violation may be only a saddle."""
     x = state.best.x
-    share = jnp.where(attempt == 0, *(jnp.asarray(each, x.dtype) for each in ESCAPES))
+    first, later = (jnp.asarray(each, x.dtype) for each in ESCAPES)
+    share = jnp.where(attempt == 0, first, later)
     return displaced(state.box, x, share * pattern(x, attempt) * sizes.coarse(x))
 
 
