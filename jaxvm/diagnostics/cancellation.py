@@ -17,6 +17,7 @@ from jax.extend import core
 
 from jaxvm.objective.autodiff.hazards import is_inexact
 from jaxvm.staging import walker
+from jaxvm.staging.executables import bounded_jit
 from jaxvm.staging.program import Program
 from jaxvm.staging.records import PyTree
 
@@ -33,7 +34,7 @@ def rounding_error(objective: Program, points: Sequence[PyTree], eps: float) -> 
     return float(np.median(abs(changes))) / gain if changes.size else 0.0
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@functools.partial(bounded_jit, static_argnums=2)
 def _change(objective: Program, x: PyTree, gain: float) -> jax.Array:
     leaves = jax.tree.leaves(x)
     moving = [False] * len(objective.constants) + [True] * len(leaves)

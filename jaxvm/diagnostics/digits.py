@@ -17,6 +17,7 @@ from jaxvm.objective.tracing import trace_objective, with_gradient
 from jaxvm.space.arguments import host_arrays
 from jaxvm.space.cautions import warn
 from jaxvm.space.layout import Layout
+from jaxvm.staging.executables import bounded_jit
 from jaxvm.staging.program import Program, equations
 from jaxvm.staging.records import PyTree, is_traced
 
@@ -53,7 +54,7 @@ def in_float64(
         return None
 
 
-@jax.jit
+@bounded_jit
 def _flat(program: Program, x: PyTree) -> tuple[jax.Array, jax.Array]:
     value, gradient = program(x)
     return value, Layout.of(x, flat=True).pack_gradient(gradient)

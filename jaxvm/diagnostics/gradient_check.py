@@ -17,6 +17,7 @@ from jaxvm.space.any_start import takes_any_start
 from jaxvm.space.checks import as_size, check_number, check_objective_value
 from jaxvm.space.layout import Layout
 from jaxvm.space.parameters import as_parameters
+from jaxvm.staging.executables import bounded_jit
 from jaxvm.staging.program import Program
 from jaxvm.staging.records import PyTree, is_traced
 
@@ -25,7 +26,7 @@ ROWS_SHOWN = 5
 # Points this far apart differ even in float32, and so are rounded independently.
 SAMPLE_SPACING = 2**-20
 
-_call = jax.jit(Program.__call__)
+_call = bounded_jit(Program.__call__)
 
 # In a sequence of steps, each is this many times shorter than the last.
 RATIO = 4

@@ -21,6 +21,7 @@ from jaxvm.safeguards import wrapper
 from jaxvm.space.feasible.region import Region
 from jaxvm.space.layout import Layout
 from jaxvm.staging.control import branch, is_small, repeat, when
+from jaxvm.staging.executables import bounded_jit
 from jaxvm.staging.kernels.call import call_as_kernel
 from jaxvm.staging.lanes import Batching
 from jaxvm.staging.program import Program
@@ -175,8 +176,8 @@ def _search_and_attend(
     return call_as_kernel(_attend, method, state, found, unusual)
 
 
-_solve = jax.jit(solve)
-_numbered = jax.jit(numbered)
+_solve = bounded_jit(solve)
+_numbered = bounded_jit(numbered)
 
 
 # In a kernel, XLA could not tell that the point evaluated and the trial are one array.

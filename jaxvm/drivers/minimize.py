@@ -3,8 +3,6 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
-import jax
-
 from jaxvm.derivatives.options import DEFAULT_DERIVATIVE, Implicit, check_derivative
 from jaxvm.derivatives.rule import Conditions, with_derivatives
 from jaxvm.diagnostics.digits import warn_of_lost_digits
@@ -21,11 +19,12 @@ from jaxvm.space.any_start import takes_any_start
 from jaxvm.space.feasible.box import Bounds
 from jaxvm.space.keywords import explains_keywords
 from jaxvm.space.parameters import as_parameters
+from jaxvm.staging.executables import bounded_jit
 from jaxvm.staging.lanes import Batching, check_batching
 from jaxvm.staging.program import without_custom_rules
 from jaxvm.staging.records import PyTree, without_derivatives
 
-_aux_at = jax.jit(lambda objective, x: objective(x)[1])
+_aux_at = bounded_jit(lambda objective, x: objective(x)[1])
 
 
 @explains_keywords

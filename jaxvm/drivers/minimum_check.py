@@ -19,6 +19,7 @@ from jaxvm.space.checks import Number, as_size, as_switch, check_number
 from jaxvm.space.feasible.region import Region
 from jaxvm.space.layout import Layout
 from jaxvm.space.models import like_parameters, of_parameters
+from jaxvm.staging.executables import bounded_jit
 from jaxvm.staging.program import Program
 from jaxvm.staging.records import PyTree, Record
 
@@ -114,7 +115,7 @@ class Minimum(Record):
     region: Region
 
 
-@functools.partial(jax.jit, static_argnames=("k", "learn"))
+@functools.partial(bounded_jit, static_argnames=("k", "learn"))
 def run_stuff(
     method: Method,
     value_and_grad: Program,

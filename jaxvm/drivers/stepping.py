@@ -28,7 +28,7 @@ from jaxvm.machine.status import Status, first_status
 from jaxvm.objective.autodiff.recovering import can_recover, without_recovery
 from jaxvm.safeguards import wrapper
 from jaxvm.staging.control import branch, first_of, or_zeros
-from jaxvm.staging.executables import Executable, can_run_now
+from jaxvm.staging.executables import Executable, bounded_jit, can_run_now
 from jaxvm.staging.kernels.call import call_as_kernel
 from jaxvm.staging.packing import Packed
 from jaxvm.staging.program import Program, has_callbacks
@@ -184,13 +184,13 @@ class Slices(Stepper):
         return _end_on_mesh(self._problem, self._run, np.int32(verdict))
 
 
-@jax.jit
+@bounded_jit
 def _slice(problem: Problem, run: Run | None, count: jax.Array) -> Run:
     with within_mesh_of(problem):
         return loop.begin(problem) if run is None else call_as_kernel(_iterate, problem, run, count)
 
 
-@jax.jit
+@bounded_jit
 def _end_on_mesh(problem: Problem, run: Run, verdict: jax.Array) -> Result:
     with within_mesh_of(problem):
         return _result(problem, run, verdict)

@@ -21,6 +21,7 @@ from jaxvm.objective.jacobian import value_and_slopes, with_slopes
 from jaxvm.space.checks import Number, check_number
 from jaxvm.space.layout import Layout
 from jaxvm.space.parameters import as_parameters
+from jaxvm.staging.executables import bounded_jit
 from jaxvm.staging.products import matmul
 from jaxvm.staging.program import Program, trace
 from jaxvm.staging.records import PyTree, is_traced, without_derivatives
@@ -80,7 +81,7 @@ def rough_errors(fun: Any, x0: PyTree) -> PyTree:
     return layout.unpack(_rough_errors(*without_derivatives((with_slopes(program, x), x))))
 
 
-@jax.jit
+@bounded_jit
 def _rough_errors(slopes_at: Program, x: jax.Array) -> jax.Array:
     errors = 0.5**0.5 / jnp.linalg.norm(slopes_at(x)[1], axis=1)
     # A parameter that has hardly any effect yet must not be flung away.
@@ -139,7 +140,7 @@ def _with_sandwich(fit: Fit, terms: tuple[Term, ...]) -> Fit:
     )
 
 
-@jax.jit
+@bounded_jit
 def _assess_sandwich(
     slopes_at: Program,
     x: jax.Array,

@@ -24,6 +24,7 @@ from jaxvm.machine.result import Result
 from jaxvm.machine.step import answer
 from jaxvm.methods.least_squares.linearization import Linearization
 from jaxvm.space.feasible.region import Region
+from jaxvm.staging.executables import bounded_jit
 from jaxvm.staging.products import matmul
 from jaxvm.staging.records import Record
 
@@ -69,7 +70,7 @@ def from_scatter(chi2: jax.Array, dof: jax.Array, absolute: jax.Array) -> jax.Ar
     return jnp.where(absolute, 1, scatter)
 
 
-@jax.jit
+@bounded_jit
 def robust_errors(
     problem: Curve, result: Result, found: Assessment, dof: jax.Array, absolute: jax.Array
 ) -> tuple[jax.Array, jax.Array, Assessment]:

@@ -35,7 +35,7 @@ from jaxvm.space.feasible.region import Region
 from jaxvm.space.keywords import explains_keywords
 from jaxvm.space.layout import Layout
 from jaxvm.space.parameters import as_parameters, in_one_precision
-from jaxvm.staging.executables import ahead, is_under_trace
+from jaxvm.staging.executables import ahead, bounded_jit, is_under_trace
 from jaxvm.staging.interrupts import amending_result
 from jaxvm.staging.products import matmul
 from jaxvm.staging.program import trace
@@ -188,14 +188,14 @@ def _pose(curve: Curve, p0: PyTree, outline: Outline, absolute: jax.Array) -> Pr
     return posed.replace(conclusion=conclusion.replace(curve=curve))
 
 
-@jax.jit
+@bounded_jit
 def _first_scales(curve: Curve, p0: PyTree) -> jax.Array:
     """Those of the Gauss–Newton Hessian's diagonal, which no choice of units can spoil."""
     x = curve.region.clip(curve.layout.pack(p0))
     return 0.5**0.5 / jnp.linalg.norm(curve.squares.residuals(x, curve.region.fixed)[1], axis=1)
 
 
-@jax.jit
+@bounded_jit
 def _outline(data: Data, p0: PyTree, loss: Loss | None) -> Outline:
     return Outline.of(data, Layout.of(p0, flat=True).pack(p0), loss)
 
@@ -204,7 +204,7 @@ def _as_count(count: Any) -> Any:
     return count if is_traced(count) else np.int32(count)
 
 
-@jax.jit
+@bounded_jit
 def _whole_gradient(problem: Curve, x: PyTree) -> PyTree:
     r, columns = problem.squares.residuals(problem.layout.pack(x), None)
     return problem.layout.unpack_gradient(2 * matmul(columns, r))

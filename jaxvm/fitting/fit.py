@@ -38,7 +38,7 @@ from jaxvm.space.feasible.region import Region
 from jaxvm.space.keywords import explains_keywords
 from jaxvm.space.layout import Layout
 from jaxvm.space.parameters import as_parameters
-from jaxvm.staging.executables import ahead
+from jaxvm.staging.executables import ahead, bounded_jit
 from jaxvm.staging.interrupts import amending_result
 from jaxvm.staging.kernels.call import call_as_kernel
 from jaxvm.staging.products import matmul
@@ -249,7 +249,7 @@ def _check_covariance(covariance: str, solver: Solver) -> None:
         )
 
 
-@jax.jit
+@bounded_jit
 def _hessian_at(hessian: Program, x: PyTree) -> jax.Array:
     return call_as_kernel(_apply, hessian, _flat(x))[1]
 
@@ -259,7 +259,7 @@ def _assess(*arguments: Any) -> Assessment:
     return call_as_kernel(_assess_hessian, *arguments)
 
 
-_apply = jax.jit(lambda program, x: program(x))
+_apply = bounded_jit(lambda program, x: program(x))
 _flat = jax.jit(lambda x: Layout.of(x, flat=True).pack(x))
 
 

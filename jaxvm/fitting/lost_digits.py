@@ -17,6 +17,7 @@ from jaxvm.fitting.result import Fit
 from jaxvm.space.arguments import host_arrays
 from jaxvm.space.cautions import warn
 from jaxvm.space.layout import Layout
+from jaxvm.staging.executables import bounded_jit
 from jaxvm.staging.program import Program, trace
 from jaxvm.staging.records import PyTree, is_traced
 
@@ -80,7 +81,7 @@ def _is_shifted(fit: Fit, gradient: np.ndarray, rise: float) -> bool:
     return bool(np.sum((gradient[moving] @ root[moving]) ** 2) / 4 > SHIFT**2 * rise)
 
 
-_variation = jax.jit(Data.variation)
+_variation = bounded_jit(Data.variation)
 
 
 def _chi_square(predict: Program, x: jax.Array, data: Data, loss: Loss | None) -> jax.Array:

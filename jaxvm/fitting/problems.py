@@ -34,6 +34,7 @@ from jaxvm.space.feasible.projector import evening_scale
 from jaxvm.space.feasible.region import Region
 from jaxvm.space.layout import Layout
 from jaxvm.space.vectors import is_positive
+from jaxvm.staging.executables import bounded_jit
 from jaxvm.staging.products import matmul
 from jaxvm.staging.program import Program, trace
 from jaxvm.staging.records import PyTree, Record, static
@@ -85,7 +86,7 @@ class Surface(Evaluator):
         return _tangent(self, region, x, multipliers) if self.rows.count else region
 
 
-@jax.jit
+@bounded_jit
 def _tangent(surface: Surface, region: Region, x: jax.Array, multipliers: jax.Array) -> Region:
     jacobian, active = surface.program(x)[1].T, surface.rows.active(multipliers)
     # A gradient may be infinite in a variable that is held.

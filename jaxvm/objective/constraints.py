@@ -15,6 +15,7 @@ from jaxvm.objective.tracing import with_gradient
 from jaxvm.space.arguments import with_arguments
 from jaxvm.space.feasible.general import KINDS, PerConstraint, Rows, as_values
 from jaxvm.space.layout import Layout
+from jaxvm.staging.executables import bounded_jit
 from jaxvm.staging.products import matmul
 from jaxvm.staging.program import Program, equations, trace
 from jaxvm.staging.records import PyTree, Record, static
@@ -92,7 +93,7 @@ def _traced(derivative: Function, general: General, *examples: PyTree) -> Progra
         return trace(functools.partial(derivative, general), *examples)
 
 
-_remembered = functools.cache(jax.jit)
+_remembered = functools.cache(bounded_jit)
 
 
 def with_jacobian(general: General, layout: Layout) -> Program:

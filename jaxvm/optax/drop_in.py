@@ -22,6 +22,7 @@ from jaxvm.space.models import warn_unless_filtered
 from jaxvm.space.parameters import as_parameters
 from jaxvm.space.vectors import Vector
 from jaxvm.staging.control import when
+from jaxvm.staging.executables import bounded_jit
 from jaxvm.staging.kernels.call import call_as_kernel
 from jaxvm.staging.program import Program, trace
 from jaxvm.staging.records import PyTree, Record, is_traced, static
@@ -212,7 +213,7 @@ def _precondition(
     return step, LBFGSState(optax.safe_increment(state.count), learned, state.linesearch)
 
 
-_call = jax.jit(Program.__call__)
+_call = bounded_jit(Program.__call__)
 
 
 def _run_theirs(linesearch: Any, arguments: tuple[PyTree, ...], extra: dict[str, Any]) -> Any:
@@ -227,12 +228,12 @@ def _run_theirs(linesearch: Any, arguments: tuple[PyTree, ...], extra: dict[str,
     return _call(with_keywords(traced, extra), arguments, given)
 
 
-@jax.jit
+@bounded_jit
 def _update_and_search(*arguments: PyTree) -> tuple[PyTree, LBFGSState]:
     return call_as_kernel(_iterate, *arguments)
 
 
-@jax.jit
+@bounded_jit
 def _iterate(
     settings: _Settings,
     updates: PyTree,

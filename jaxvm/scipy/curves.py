@@ -30,7 +30,7 @@ from jaxvm.scipy.functions import EXACT, Function, check_untraced
 from jaxvm.space.cautions import warn
 from jaxvm.space.feasible.box import Box
 from jaxvm.space.feasible.region import Region
-from jaxvm.staging.executables import Executable
+from jaxvm.staging.executables import Executable, bounded_jit
 from jaxvm.staging.packing import Packed
 from jaxvm.staging.program import Program, trace
 from jaxvm.staging.records import Record
@@ -333,7 +333,7 @@ def _glance(state: State) -> tuple[jax.Array, jax.Array]:
     return state.method.tally.tries, state.trial
 
 
-_outline = jax.jit(Outline.of)
+_outline = bounded_jit(Outline.of)
 
 
 class _Answer(Record):

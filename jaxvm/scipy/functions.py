@@ -14,7 +14,7 @@ from jaxvm.objective.constraints import trace_constraints, with_jacobian
 from jaxvm.objective.differences import SCHEMES, Array, Differences
 from jaxvm.scipy.rehearsal import rehearse
 from jaxvm.space.layout import Layout
-from jaxvm.staging.executables import is_under_trace
+from jaxvm.staging.executables import bounded_jit, is_under_trace
 from jaxvm.staging.program import Program
 
 EXACT, GIVEN, DIFFERENCED = "exact", "jac", "finite differences"
@@ -161,6 +161,6 @@ def check_untraced(name: str) -> None:
         )
 
 
-@jax.jit
+@bounded_jit
 def _run(program: Program, x: jax.Array) -> tuple[jax.Array, jax.Array]:
     return program(x)

@@ -1,12 +1,14 @@
-"""Programs that compile side by side in the background, and cost little to call from Python."""
+"""Compiled programs: how many are kept, and how they compile side by side in the background."""
 
+import collections
 import contextlib
 import functools
 import threading
 import weakref
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from concurrent.futures import Future
-from typing import Any
+from pathlib import Path
+from typing import Any, Generic, TypeVar
 
 import jax
 import numpy as np
@@ -15,10 +17,63 @@ from jax.extend import core
 from jaxvm.staging.records import PyTree, Record, static
 from jaxvm.staging.threads import in_this_precision
 
+T = TypeVar("T")
+
+# So many of the programs last used are kept. A solve takes five, and a fit with intervals twenty.
+MOST_PROGRAMS, FEWEST_PROGRAMS = 256, 32
+# Each kernel takes memory maps, and Linux ends a process that needs twice this many.
+CROWDED_MAPS = 32_765
+
+_recent: collections.OrderedDict[Hashable, Any] = collections.OrderedDict()
+_remembering = threading.RLock()
 # JAX keeps a trace for as long as it is valid, so `jax.clear_caches` empties this too.
 _compiled: weakref.WeakKeyDictionary[Any, dict[Any, Any]] = weakref.WeakKeyDictionary()
 # Two threads would get the same lowered module, and must not both hand it to the compiler.
 _lowering = threading.RLock()
+
+
+class bounded_jit(Generic[T]):
+    """`jax.jit`, for a function of the user's code or data, which come in endless variety.
+
+    JAX would keep thousands of its compiled forms. Here they count towards `MOST_PROGRAMS`.
+    """
+
+    def __init__(self, function: Callable[..., T], **options: Any) -> None:
+        self._function, self._options = function, options
+
+    def __call__(self, *arguments: Any, **keywords: Any) -> T:
+        return self._jit_for(*arguments, **keywords)(*arguments, **keywords)
+
+    def trace(self, *arguments: Any) -> Any:
+        return self._jit_for(*arguments).trace(*arguments)
+
+    def _jit_for(self, *arguments: Any, **keywords: Any) -> Any:
+        """A `jax.jit` for such arguments alone. JAX frees its code when it is dropped."""
+        leaves, structure = jax.tree.flatten((arguments, keywords))
+        key = self, structure, tuple(map(_kind_of, leaves))
+        with _remembering:
+            jitted = _recent.pop(key, None)
+            if jitted is None:
+                jitted = jax.jit(functools.partial(self._function), **self._options)
+                room = max(len(_recent) // 2, FEWEST_PROGRAMS) if _is_crowded() else MOST_PROGRAMS
+                while len(_recent) >= room:
+                    _recent.popitem(last=False)
+            _recent[key] = jitted
+        return jitted
+
+
+def _kind_of(leaf: Any) -> Hashable:
+    """An array's shape and dtype, a number's type, and a static argument itself."""
+    if hasattr(leaf, "dtype"):
+        return leaf.shape, leaf.dtype
+    return type(leaf) if isinstance(leaf, int | float | complex) else leaf
+
+
+def _is_crowded() -> bool:
+    try:
+        return Path("/proc/self/maps").read_bytes().count(b"\n") > CROWDED_MAPS
+    except OSError:
+        return False
 
 
 class Executable:
@@ -130,7 +185,7 @@ class _Shape(Record):
     structure: Any = static()
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1), donate_argnums=3)
+@functools.partial(bounded_jit, static_argnums=(0, 1), donate_argnums=3)
 def _flat(
     function: Callable[..., PyTree], structure: Any, kept: list[Any], donated: list[Any]
 ) -> PyTree:

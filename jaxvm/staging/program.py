@@ -18,6 +18,7 @@ from jax.extend import core
 
 from jaxvm.staging import walker
 from jaxvm.staging.closures import evaluate, expansion, hoist, is_opaque
+from jaxvm.staging.executables import bounded_jit
 from jaxvm.staging.records import PyTree, Record, snapshot, static
 from jaxvm.staging.sharding import typed_on_current_mesh, within_mesh_of
 from jaxvm.staging.walker import CUSTOM_DERIVATIVES
@@ -110,7 +111,7 @@ def derive(operation: Callable[..., PyTree], program: Program, *examples: PyTree
         return trace(functools.partial(apply, operation, program), *examples)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(bounded_jit, static_argnums=0)
 def _remembered(operation: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
     return operation(*arguments)
 

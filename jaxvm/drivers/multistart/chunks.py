@@ -21,7 +21,7 @@ from jaxvm.drivers.stepping import Pace, Stepper, Supervisor, drive
 from jaxvm.machine.result import Result
 from jaxvm.machine.status import Status, has
 from jaxvm.staging.control import branch, repeat
-from jaxvm.staging.executables import Executable, can_run_now
+from jaxvm.staging.executables import Executable, bounded_jit, can_run_now
 from jaxvm.staging.kernels.call import call_as_kernel
 from jaxvm.staging.lanes import Batch, run_together
 from jaxvm.staging.packing import Packed
@@ -89,7 +89,7 @@ class _Sliced:
 
     def __init__(self, job: Job, example: PyTree, together: bool) -> None:
         self.job, self.together, self.pace = job, together, Pace()
-        self.blank = _blank.eval_shape(job, example, together)
+        self.blank = _blank.trace(job, example, together).out_info
         orders = np.zeros(5, np.int32)
         self.slice = Executable(_SLICE[together], job, example, orders, donated=self.blank)
         self.answers = self.blank[1]
@@ -186,7 +186,7 @@ def _go_on(
     return run, job.finished(loop.end(problem, run)), run.state.nfev - first.state.nfev
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@functools.partial(bounded_jit, static_argnums=2)
 def _blank(job: Job, starts: PyTree, together: bool) -> tuple[Packed, Result]:
     """Only its shapes are used."""
 
@@ -207,7 +207,10 @@ class _Wholes:
                 "multistart keeps a time_limit only on one device, with no debugging option of "
                 "JAX's. Limit the solver's max_evals instead."
             )
-        self._job, self._solve = job, solve_starts.lower(job, example, np.int32(0)).compile()
+        self._job, self._solve = (
+            job,
+            solve_starts.trace(job, example, np.int32(0)).lower().compile(),
+        )
         self.answers = self._solve.out_info
 
     def solve(self, starts: PyTree, count: int, supervisor: Supervisor) -> Result:

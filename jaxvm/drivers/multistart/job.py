@@ -14,6 +14,7 @@ from jaxvm.machine.method import Evaluator, Method
 from jaxvm.machine.result import Result
 from jaxvm.space.feasible.region import Region
 from jaxvm.staging.control import or_zeros
+from jaxvm.staging.executables import bounded_jit
 from jaxvm.staging.kernels.call import call_as_kernel
 from jaxvm.staging.lanes import Batching
 from jaxvm.staging.program import Program, trace
@@ -78,7 +79,7 @@ class Job(Record):
         return result.replace(aux=aux, state=result.state if self.keep_state else None)
 
 
-@jax.jit
+@bounded_jit
 def solve_starts(job: Job, starts: PyTree, count: Any) -> Result:
     """Solve from each start. Those past the first `count` are padding, and stop at once."""
     wanted = jnp.arange(count_starts(starts), dtype=jnp.int32) < count

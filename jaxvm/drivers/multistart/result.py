@@ -17,6 +17,7 @@ from jaxvm.space.models import (
     of_parameters,
     with_parameters,
 )
+from jaxvm.staging.executables import bounded_jit
 from jaxvm.staging.records import PyTree, Record, is_traced
 
 
@@ -152,7 +153,7 @@ def _rows(leaf: jax.Array, index: np.ndarray) -> jax.Array:
     return leaf[index] if is_key else jax.device_put(np.asarray(leaf)[index])
 
 
-@jax.jit
+@bounded_jit
 def _pick_best(runs: Result) -> Result:
     eligible = (runs.success | ~jnp.any(runs.success)) & jnp.isfinite(runs.fun)
     if runs.violation is not None:

@@ -32,9 +32,9 @@ class Data(Record):
     @classmethod
     def of(cls, x: PyTree, y: Any, sigma: Any, correlated: bool, dtype: np.dtype) -> "Data":
         """From what has been read, in one precision."""
-        x, y, sigma = cast((x, as_floats(y), sigma), dtype)
         if sigma is not None and not correlated:
-            sigma = jnp.broadcast_to(sigma, y.shape)
+            sigma = module_for(sigma).broadcast_to(sigma, y.shape)
+        x, y, sigma = cast((x, as_floats(y), sigma), dtype)
         return cls(x, y, sigma, None, correlated)
 
     @property

@@ -14,6 +14,7 @@ from jaxvm.fitting.curves.reading import Inputs, explain_floats
 from jaxvm.space.attempts import MISUSE, first_that_works
 from jaxvm.space.cautions import warn
 from jaxvm.space.layout import Layout
+from jaxvm.staging.executables import bounded_jit
 from jaxvm.staging.program import Program, trace
 from jaxvm.staging.records import PyTree, is_traced
 
@@ -96,10 +97,10 @@ def _uses_all(program: Program) -> bool:
     return all(id(argument) in used for argument in jaxpr.invars)
 
 
-_variation = jax.jit(Data.variation)
+_variation = bounded_jit(Data.variation)
 
 
-@jax.jit
+@bounded_jit
 def _least_chi2(model: Program, p0: jax.Array, data: Data) -> jax.Array:
     """Over p0 times factors of either sign, from 1e-4 to 1e4."""
     factors = np.outer([1, -1], np.logspace(-4, 4, 401)).ravel().astype(p0.dtype)

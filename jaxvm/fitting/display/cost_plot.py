@@ -3,7 +3,6 @@
 import dataclasses
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -24,15 +23,16 @@ from jaxvm.fitting.display.canvas import (
 from jaxvm.fitting.display.curve_plot import POINTS, draw_legend, scale_for
 from jaxvm.fitting.display.report import rounded
 from jaxvm.fitting.display.summary import Summary
+from jaxvm.staging.executables import bounded_jit
 from jaxvm.staging.records import PyTree
 
 MOST_BINS, POINTS_IN_A_BIN, COLUMNS, MOST_LABELS = 60, 16, 3, 25
 # A histogram of samples ends so many interquartile ranges from the median, if they go on.
 FARTHEST = 12
 
-_call = jax.jit(lambda function, *arguments: function(*arguments))
-_expected = jax.jit(lambda term, params: term.expected(params))
-_deviances = jax.jit(deviances)
+_call = bounded_jit(lambda function, *arguments: function(*arguments))
+_expected = bounded_jit(lambda term, params: term.expected(params))
+_deviances = bounded_jit(deviances)
 
 
 @dataclasses.dataclass(frozen=True)

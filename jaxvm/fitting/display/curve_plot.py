@@ -9,11 +9,12 @@ from jaxvm.fitting.curves.squares import Squares
 from jaxvm.fitting.display.canvas import abscissa, literal, pyplot, show_verdict, smoothly
 from jaxvm.fitting.display.report import value_and_error
 from jaxvm.fitting.display.summary import Findings, Summary
+from jaxvm.staging.executables import bounded_jit
 
 MOST_VALUES = 10
 POINTS = {"fmt": "o", "ms": 3, "lw": 0.8, "color": "0.3", "zorder": 1}
 
-_predict = jax.jit(lambda model, x, xdata: model(x, xdata))
+_predict = bounded_jit(lambda model, x, xdata: model(x, xdata))
 
 
 def draw_curve(squares: Squares, found: Findings, summary: Summary, ax: Any) -> Any:

@@ -12,6 +12,7 @@ from jaxvm.machine.result import Result
 from jaxvm.methods.solver import method_of
 from jaxvm.objective.differences import slope
 from jaxvm.staging.decompositions import eigen
+from jaxvm.staging.executables import bounded_jit
 from jaxvm.staging.products import matmul
 from jaxvm.staging.program import trace
 from jaxvm.staging.records import PyTree
@@ -20,7 +21,7 @@ from jaxvm.staging.records import PyTree
 CONFIRMATION = 0.02
 
 
-@functools.partial(jax.jit, static_argnames=("k", "learn"))
+@functools.partial(bounded_jit, static_argnames=("k", "learn"))
 def take_steps(
     problem: Problem,
     answer: tuple[PyTree, jax.Array],
@@ -49,7 +50,7 @@ def take_steps(
     )
 
 
-@jax.jit
+@bounded_jit
 def assess_metric(problem: Problem, result: Result, errordef: jax.Array) -> Assessment:
     """The errors from the solver's metric.
 

@@ -26,7 +26,7 @@ from jaxvm.objective.autodiff.recovering import without_recovery
 from jaxvm.space.checks import Number, check_number
 from jaxvm.space.feasible.polytope import enter
 from jaxvm.staging.control import or_zeros, repeat, select
-from jaxvm.staging.executables import can_run_now
+from jaxvm.staging.executables import bounded_jit, can_run_now
 from jaxvm.staging.products import matmul
 from jaxvm.staging.records import PyTree, Record
 
@@ -176,7 +176,7 @@ def _evaluate(problem: Problem, points: jax.Array, wanted: jax.Array, part: int)
     return _evaluated(problem, points, wanted if can_run_now((problem, points)) else None, part)
 
 
-@functools.partial(jax.jit, static_argnums=3)
+@functools.partial(bounded_jit, static_argnums=3)
 def _evaluated(
     problem: Problem, points: jax.Array, wanted: jax.Array | None, part: int
 ) -> jax.Array:
@@ -420,7 +420,7 @@ def _in_batches(work: Work, minimum: Minimum, lanes: PyTree) -> jax.Array:
     return jax.device_put(np.concatenate(answers)[:count])
 
 
-_at_once = jax.jit(lambda work, *arguments: work(*arguments), static_argnums=0)
+_at_once = bounded_jit(lambda work, *arguments: work(*arguments), static_argnums=0)
 
 
 def as_sigmas(

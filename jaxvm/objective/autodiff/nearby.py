@@ -23,6 +23,7 @@ import numpy as np
 from jaxvm.objective.autodiff.strong_zero import strong_derivative
 from jaxvm.space.layout import Layout
 from jaxvm.staging.control import repeat, when
+from jaxvm.staging.executables import bounded_jit
 from jaxvm.staging.products import matmul
 from jaxvm.staging.program import Program
 from jaxvm.staging.records import PyTree, Record, is_traced, static
@@ -63,7 +64,7 @@ def moved(x: PyTree, roundings: jax.Array | float) -> PyTree:
     return jax.tree.map(move, x, _starts(x))
 
 
-@jax.jit
+@bounded_jit
 def _hessian(
     derivative: Program, x: jax.Array, rest: PyTree, _: jax.Array, hessian: jax.Array
 ) -> jax.Array:
@@ -74,7 +75,7 @@ def _hessian(
     return jnp.where(jnp.isfinite(hessian), hessian, _median(*around))
 
 
-@jax.jit
+@bounded_jit
 def _recover(
     derivative: Program, x: PyTree, rest: PyTree, value: jax.Array, slopes: PyTree
 ) -> PyTree:

@@ -13,6 +13,7 @@ from jaxvm.space.feasible.plane import Constraints, Plane
 from jaxvm.space.feasible.region import Region
 from jaxvm.space.layout import Layout
 from jaxvm.space.vectors import Vector
+from jaxvm.staging.executables import bounded_jit
 from jaxvm.staging.products import matmul
 from jaxvm.staging.program import Program, trace
 from jaxvm.staging.records import PyTree, at_trace_time, is_traced, snapshot
@@ -122,7 +123,7 @@ def _from_function(function: Callable[[PyTree], PyTree], layout: Layout) -> Cons
     return matrix, target
 
 
-@jax.jit
+@bounded_jit
 def _evaluate(program: Program) -> Constraints:
     return program()
 

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jax.extend import core
 
-from jaxvm.staging.executables import can_run_now
+from jaxvm.staging.executables import bounded_jit, can_run_now
 from jaxvm.staging.lanes import Batch, run_together
 from jaxvm.staging.program import Code, calls_python
 from jaxvm.staging.threads import TURNS, count_cores, shared_out
@@ -41,7 +41,7 @@ def call(
         lanes = np.minimum(np.arange(first, first + size), batch.size - 1)
         return [v[lanes] if own else v for v, own in zip(sources, batch.covers, strict=True)]
 
-    compiled = _bind.lower(*bind.args, batches, *chunk(0)).compile()
+    compiled = _bind.trace(*bind.args, batches, *chunk(0)).lower().compile()
 
     def work(first: int) -> list[np.ndarray]:
         return list(map(np.asarray, compiled(*chunk(first))))
@@ -61,7 +61,7 @@ def _may_share(jaxpr: core.Jaxpr, batch: Batch, batching: Any, operands: Sequenc
     return on_cpu and not run_together(jaxpr, batch, batching, on_one_cpu=True)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))
+@functools.partial(bounded_jit, static_argnums=(0, 1, 2, 3))
 def _bind(
     primitive: core.Primitive, code: Code, rest: Any, batches: tuple[Batch, ...], *operands: Any
 ) -> Sequence[jax.Array]:
