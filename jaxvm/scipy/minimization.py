@@ -20,12 +20,14 @@ from jaxvm.methods.constrained.method import LinearizedPoint
 from jaxvm.methods.constrained.solver import SQP
 from jaxvm.methods.dense.broyden import BFGS
 from jaxvm.methods.lbfgs.solver import LBFGS
-from jaxvm.methods.solver import Solver, method_of
+from jaxvm.methods.solver import Solver, method_of, with_settings
 from jaxvm.objective.differences import Array, Differences
 from jaxvm.scipy.constraints import Constraint, as_list, evaluate, read_bounds, read_constraint
 from jaxvm.scipy.functions import DIFFERENCED, Function, check_untraced
 from jaxvm.space.cautions import warn
-from jaxvm.space.feasible.region import Region
+from jaxvm.space.feasible import reading
+from jaxvm.space.feasible.general import PerConstraint, Rows
+from jaxvm.space.layout import Layout
 from jaxvm.staging.packing import Packed
 
 # One short step is often an accident of the line search, so `ftol` must hold so often in a row.
@@ -245,10 +247,11 @@ class _Run(Steps):
         self.objective, self.constraints = objective, constraints
         self.patient = objective.source != DIFFERENCED or bool(constraints)
         self.slight, self.lowest, self.idle = 0, np.inf, 0
-        examples = {kind: pair[0] for kind, pair in self._general(x0).items()}
-        state = solver.init(x0, bounds=box, **examples)
-        method = method_of(solver).for_state(state)
-        super().__init__(Problem(method, Region(), None, x0, state, glance=_glance))
+        if rows := {kind: values for kind, (values, _) in self._general(x0).items()}:
+            solver = with_settings(solver, rows=Rows.of(PerConstraint(**rows)))
+        layout = Layout.of(x0, flat=method_of(solver).flat)
+        method, region = method_of(solver).prepare(layout, x0, reading.read_bounds(layout, box))
+        super().__init__(Problem(method, region, None, x0, glance=_glance))
         self.now = _Glance.read(self.glance)
 
     def compile_objective(self, like: Packed) -> Evaluation:
