@@ -201,13 +201,15 @@ def judge(state: State, ladder: Rung) -> Findings:
     # row, or of an error that is the same share of the slope as it was on a far narrower rung.
     wider, worse = slope / slope[0], excess / excess[0]
     in_step = belied & belied[0] & (wider > 1 / SMALL) & (abs(worse - wider) < SMALL * wider)
+    # But a rung on which neither f nor g has changed may be too narrow for f's own arithmetic.
+    unseen = (ladder.bend == 0) & (ladder.misfit == slope)
     level, balanced, turned, fall, twice, certain, belied, growing, loud = greatest(
         level,
         (ladder.worst <= BALANCED) & (ratio <= jnp.where(rung == 0, 1, TINY)),
         (ratio <= 1) & (slope > 0) & (rung < RUNGS - 2),
         jnp.where(fall > 0, fall, 0),
         twice,
-        in_step | (twice & _below(twice)),
+        (in_step | (twice & _below(twice))) & ~unseen,
         last & belied,
         last & growing,
         excess > state.noise,
