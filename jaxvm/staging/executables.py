@@ -64,7 +64,7 @@ class bounded_jit(Generic[T]):
 
 def _kind_of(leaf: Any) -> Hashable:
     """An array's shape and dtype, a number's type, and a static argument itself."""
-    if hasattr(leaf, "dtype"):
+    if hasattr(leaf, "shape"):
         return leaf.shape, leaf.dtype
     return type(leaf) if isinstance(leaf, int | float | complex) else leaf
 
