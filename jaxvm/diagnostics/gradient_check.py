@@ -17,6 +17,7 @@ from jaxvm.space.any_start import takes_any_start
 from jaxvm.space.checks import as_size, check_number, check_objective_value
 from jaxvm.space.layout import Layout
 from jaxvm.space.parameters import as_parameters
+from jaxvm.staging.debugging import suspends_debugging
 from jaxvm.staging.executables import bounded_jit
 from jaxvm.staging.program import Program
 from jaxvm.staging.records import PyTree, is_traced
@@ -112,6 +113,7 @@ class GradientCheck:
 
 
 @takes_any_start("x")
+@suspends_debugging
 def check_gradient(
     fun: Callable[..., Any],
     x: PyTree,

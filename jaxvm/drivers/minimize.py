@@ -15,10 +15,12 @@ from jaxvm.machine.result import Result
 from jaxvm.machine.state import State
 from jaxvm.machine.status import Status
 from jaxvm.methods.solver import Solver
+from jaxvm.objective.tracing import replay_objective
 from jaxvm.space.any_start import takes_any_start
 from jaxvm.space.feasible.box import Bounds
 from jaxvm.space.keywords import explains_keywords
 from jaxvm.space.parameters import as_parameters
+from jaxvm.staging.debugging import replay, suspends_debugging, wants_replay
 from jaxvm.staging.executables import bounded_jit
 from jaxvm.staging.lanes import Batching, check_batching
 from jaxvm.staging.program import without_custom_rules
@@ -29,6 +31,7 @@ _aux_at = bounded_jit(lambda objective, x: objective(x)[1])
 
 @explains_keywords
 @takes_any_start("x0")
+@suspends_debugging
 def minimize(
     fun: Callable[..., Any],
     x0: PyTree,
@@ -119,6 +122,10 @@ def finish(
     result: Result, conditions: Conditions, has_aux: bool, derivative: Implicit = DEFAULT_DERIVATIVE
 ) -> Result:
     """Add the aux, and the derivatives of the answer."""
+    if wants_replay():
+        replay_objective(conditions.objective, conditions.layout, result.x)
+        if conditions.general is not None:
+            replay(conditions.general.program, conditions.layout.flattened.pack(result.x))
     if has_aux:
         objective = without_derivatives(without_custom_rules(conditions.objective))
         result = result.replace(aux=_aux_at(objective, result.x))

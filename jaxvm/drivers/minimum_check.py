@@ -19,6 +19,7 @@ from jaxvm.space.checks import Number, as_size, as_switch, check_number
 from jaxvm.space.feasible.region import Region
 from jaxvm.space.layout import Layout
 from jaxvm.space.models import like_parameters, of_parameters
+from jaxvm.staging.debugging import suspends_debugging
 from jaxvm.staging.executables import bounded_jit
 from jaxvm.staging.program import Program
 from jaxvm.staging.records import PyTree, Record
@@ -56,6 +57,7 @@ class Stuffing(Record):
         return jnp.all(self.returned, axis=-1)
 
 
+@suspends_debugging
 def stuff(
     fun: Callable[..., Any],
     result: Result,

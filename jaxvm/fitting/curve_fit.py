@@ -35,6 +35,7 @@ from jaxvm.space.feasible.region import Region
 from jaxvm.space.keywords import explains_keywords
 from jaxvm.space.layout import Layout
 from jaxvm.space.parameters import as_parameters, in_one_precision
+from jaxvm.staging.debugging import replay, suspends_debugging, wants_replay
 from jaxvm.staging.executables import ahead, bounded_jit, is_under_trace
 from jaxvm.staging.interrupts import amending_result
 from jaxvm.staging.products import matmul
@@ -44,6 +45,7 @@ from jaxvm.staging.records import PyTree, at_trace_time, is_traced, without_deri
 
 @explains_keywords
 @takes_any_start("p0", label=labelled)
+@suspends_debugging
 def curve_fit(
     model: Callable[[PyTree, Any], Any],
     xdata: Any,
@@ -136,6 +138,10 @@ def curve_fit(
     with amending_result(lambda result: result.replace(aux=None)):
         result = solve(posed, monitor, history, time_limit, CURVE_ADVICE)
     (found, dof), result = result.aux, result.replace(aux=None)
+    if wants_replay():
+        replay(predict, layout.pack(result.x), data.x)
+        if general is not None:
+            replay(general.program, layout.pack(result.x))
     if region.fixed is not None:
         result = result.replace(jac=_whole_gradient(*without_derivatives((problem, result.x))))
     warn_if_swapped(model, p0, data, result.fun)

@@ -38,6 +38,7 @@ from jaxvm.space.feasible.region import Region
 from jaxvm.space.keywords import explains_keywords
 from jaxvm.space.layout import Layout
 from jaxvm.space.parameters import as_parameters
+from jaxvm.staging.debugging import suspends_debugging
 from jaxvm.staging.executables import ahead, bounded_jit
 from jaxvm.staging.interrupts import amending_result
 from jaxvm.staging.kernels.call import call_as_kernel
@@ -48,6 +49,7 @@ from jaxvm.staging.records import PyTree, snapshot, without_derivatives
 
 @explains_keywords
 @takes_any_start("x0", label=labelled)
+@suspends_debugging
 def fit(
     fun: Callable[..., Any],
     x0: PyTree,

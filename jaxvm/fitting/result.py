@@ -25,6 +25,7 @@ from jaxvm.space.checks import Number, as_size, as_switch
 from jaxvm.space.models import arrays_of, like_parameters, of_parameters
 from jaxvm.space.names import index_of, names_of
 from jaxvm.staging.control import over_batch
+from jaxvm.staging.debugging import suspends_debugging
 from jaxvm.staging.records import PyTree, is_traced, without_derivatives
 
 Name = str | int
@@ -141,6 +142,7 @@ class Fit(Result):
             lambda fit: propagate(of_parameters(function, fit.x), fit._varied, fit.covariance)
         )
 
+    @suspends_debugging
     def profile(
         self, name: Name, values: Any = None, *, sigmas: Number = 2.5, points: int = 31
     ) -> tuple[jax.Array, jax.Array]:
@@ -161,6 +163,7 @@ class Fit(Result):
 
         return not_differentiable(self._each(trace_out), (self._sources, values))
 
+    @suspends_debugging
     def interval(
         self,
         name: Name | None = None,
@@ -186,6 +189,7 @@ class Fit(Result):
 
         return not_differentiable(self._each(find), (self._sources, size))
 
+    @suspends_debugging
     def contour(
         self,
         first: Name,
@@ -211,6 +215,7 @@ class Fit(Result):
         )
         return not_differentiable(curve, (self._sources, size))
 
+    @suspends_debugging
     def check(self, key: jax.Array, k: int | None = None) -> Stuffing:
         """Davidon's Stuff: `k` times, step one error in a random direction and minimize again.
 
@@ -227,6 +232,7 @@ class Fit(Result):
 
         return not_differentiable(self._each(steps), self._sources)
 
+    @suspends_debugging
     def plot(self, *names: Name, ax: Any = None, triangle: bool = False) -> Any:
         """Draw one parameter's profile, two parameters' contours, or a triangle of both for more.
 
@@ -295,6 +301,7 @@ class Fit(Result):
         return without_derivatives(Minimum(self._problem, *fields, curvature.scale, root))
 
     @property
+    @suspends_debugging
     def _findings(self) -> Findings:
         def flatten(fit: Fit) -> tuple[jax.Array, ...]:
             layout, region, x = fit._problem.layout, fit._problem.region, fit._flat

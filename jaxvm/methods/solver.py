@@ -30,6 +30,7 @@ from jaxvm.space.names import warn_of_order
 from jaxvm.space.parameters import as_parameters
 from jaxvm.space.vectors import Vector
 from jaxvm.staging.control import select
+from jaxvm.staging.debugging import suspends_debugging
 from jaxvm.staging.kernels.call import call_as_kernel
 from jaxvm.staging.records import PyTree, is_traced
 
@@ -78,6 +79,7 @@ class Solver:
             max_evals=as_limit("max_evals", max_evals, 1),
         )
 
+    @suspends_debugging
     def init(self, x0: PyTree, *, bounds: Bounds | None = None) -> State:
         """The state before any evaluation. A start outside the bounds is moved inside."""
         warn_unless_filtered(x0, "x0")
@@ -91,6 +93,7 @@ class Solver:
         self._method.check_state(state)
         return _ask(state)
 
+    @suspends_debugging
     def tell(self, state: State, value: Any, grad: PyTree, *, x: PyTree = None) -> State:
         """Take in the value and gradient at the point asked for. A finished state is unchanged.
 
@@ -107,11 +110,13 @@ class Solver:
         x = None if x is None else state.layout.check(x, "x")
         return _tell(self._method.for_state(state), state, value, grad, x)
 
+    @suspends_debugging
     def result(self, state: State) -> Result:
         """The outcome so far. Before the solve is done, that is the best point seen."""
         self._method.check_state(state)
         return _summarize(state).replace(state=state)
 
+    @suspends_debugging
     def resume(self, state: State) -> State:
         """Reopen a state that stopped at a limit or tolerance which this solver does not share.
 

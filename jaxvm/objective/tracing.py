@@ -14,6 +14,7 @@ from jaxvm.objective.autodiff.recovering import Recovering
 from jaxvm.space.arguments import with_arguments
 from jaxvm.space.checks import check_objective_value
 from jaxvm.space.layout import Layout
+from jaxvm.staging.debugging import is_debugging, replay
 from jaxvm.staging.program import Program, derive, trace, without_custom_rules
 from jaxvm.staging.records import PyTree
 from jaxvm.staging.sharding import unset_mesh_of, varied, varying_axes, within_mesh_of
@@ -92,6 +93,11 @@ def with_gradient(objective: Program, layout: Layout, *, recover: bool = True) -
     """`x ↦ (value, gradient)`. Without `recover`, a NaN in JAX's gradient stays."""
     gradient = without_custom_rules(derive(_value_and_gradient, objective, layout.example()))
     return Recovering.of(gradient, recovered) if recover and is_hazardous(objective) else gradient
+
+
+def replay_objective(objective: Program, layout: Layout, x: PyTree) -> None:
+    """Show the objective at the answer to JAX's debugging aids. `debug_nans` sees the gradient."""
+    replay(with_gradient(objective, layout) if is_debugging() else objective, x)
 
 
 def _value_and_gradient(objective: Program, x: PyTree) -> tuple[jax.Array, PyTree]:

@@ -22,6 +22,7 @@ from jaxvm.space.models import warn_unless_filtered
 from jaxvm.space.parameters import as_parameters
 from jaxvm.space.vectors import Vector
 from jaxvm.staging.control import when
+from jaxvm.staging.debugging import suspends_debugging
 from jaxvm.staging.executables import bounded_jit
 from jaxvm.staging.kernels.call import call_as_kernel
 from jaxvm.staging.program import Program, trace
@@ -79,6 +80,7 @@ def lbfgs(
         check_number("learning_rate", learning_rate, lambda v: v >= 0, "zero or more")
     theirs = _as_transformation(linesearch)
 
+    @suspends_debugging
     def init(params: PyTree) -> LBFGSState:
         if is_empty(params):
             return _empty_state(params, theirs)
@@ -87,6 +89,7 @@ def lbfgs(
         state = _init(params, size, theirs is None)
         return state if theirs is None else state._replace(linesearch=theirs.init(params))
 
+    @suspends_debugging
     def update(
         updates: PyTree, state: LBFGSState, params: PyTree = None, **extra: Any
     ) -> tuple[PyTree, LBFGSState]:

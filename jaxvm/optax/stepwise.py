@@ -24,6 +24,7 @@ from jaxvm.space.feasible.box import Bounds, Box
 from jaxvm.space.layout import Layout
 from jaxvm.space.parameters import as_parameters
 from jaxvm.staging.control import select
+from jaxvm.staging.debugging import suspends_debugging
 from jaxvm.staging.kernels.call import call_as_kernel
 from jaxvm.staging.records import PyTree
 
@@ -70,12 +71,14 @@ def from_solver(
     bounded = bounds is not None
     pattern_for = functools.cache(functools.partial(_pattern, solver, bounded=bounded))
 
+    @suspends_debugging
     def init(params: PyTree) -> SolverState:
         if is_empty(params):
             return SolverState(params, jnp.zeros(()), params, jnp.bool(False), jnp.zeros(()))
         state, params = _first_state(solver, params, bounds), as_parameters(params, "params")
         return _first_summary(state, params)._replace(machine=Pattern.of(state).to_arrays(state))
 
+    @suspends_debugging
     def update(
         updates: PyTree, state: SolverState, params: PyTree = None, *, value: Any = None, **_: Any
     ) -> tuple[PyTree, SolverState]:

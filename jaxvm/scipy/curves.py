@@ -30,6 +30,7 @@ from jaxvm.scipy.functions import EXACT, Function, check_untraced
 from jaxvm.space.cautions import warn
 from jaxvm.space.feasible.box import Box
 from jaxvm.space.feasible.region import Region
+from jaxvm.staging.debugging import suspends_debugging
 from jaxvm.staging.executables import Executable, bounded_jit
 from jaxvm.staging.packing import Packed
 from jaxvm.staging.program import Program, trace
@@ -55,6 +56,7 @@ class _Limits:
     xtol: float
 
 
+@suspends_debugging
 def curve_fit(
     f: Callable[..., Any],
     xdata: Any,

@@ -28,6 +28,7 @@ from jaxvm.space.cautions import warn
 from jaxvm.space.feasible import reading
 from jaxvm.space.feasible.general import PerConstraint, Rows
 from jaxvm.space.layout import Layout
+from jaxvm.staging.debugging import suspends_debugging
 from jaxvm.staging.packing import Packed
 
 # One short step is often an accident of the line search, so `ftol` must hold so often in a row.
@@ -60,6 +61,7 @@ CODES: dict[str, dict[Status | None, int]] = {
 }
 
 
+@suspends_debugging
 def minimize(
     fun: Callable[..., Any],
     x0: Any,

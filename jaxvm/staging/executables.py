@@ -138,10 +138,9 @@ def is_under_trace() -> bool:
 
 
 def can_run_now(tree: PyTree) -> bool:
-    """Whether the leaves are plain arrays on one device, with no trace or debugger at work."""
+    """Whether the leaves are plain arrays on one device, with no trace or mesh at work."""
     config: Any = jax.config
-    debugging = config.jax_disable_jit or config.jax_debug_nans or config.jax_debug_infs
-    if debugging or is_under_trace() or not jax.sharding.get_abstract_mesh().empty:
+    if config.jax_disable_jit or is_under_trace() or not jax.sharding.get_abstract_mesh().empty:
         return False
     return all(map(_is_plain, jax.tree.leaves(tree)))
 

@@ -24,11 +24,11 @@ def count_cores() -> int:
 
 
 def in_this_precision(work: Callable[..., T]) -> Callable[..., T]:
-    """JAX's settings belong to a thread, and this is the one that compiled code depends on."""
+    """For another thread, which has JAX's global settings and not this thread's."""
     double = jax.dtypes.canonicalize_dtype(float) == np.float64
 
     def elsewhere(*arguments: Any) -> T:
-        with jax.enable_x64(double):
+        with jax.enable_x64(double), jax.debug_nans(False), jax.debug_infs(False):
             return work(*arguments)
 
     return elsewhere

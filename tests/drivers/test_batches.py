@@ -179,7 +179,7 @@ def test_on_an_accelerator_an_ordinary_evaluation_has_one_test():
     assert re.findall(r"stablehlo\.(while|case|if)\b", text) == ["while"]
 
 
-def test_outside_jit_the_lanes_are_shared_out_and_compiled_once(compilations):
+def test_outside_jit_the_lanes_are_compiled_once(compilations):
     solve = jax.vmap(lambda centre: jaxvm.minimize(bowl, 0.0, centre, solver=VA35).x)
     centres = np.linspace(1, 2, 19)
     np.testing.assert_allclose(solve(centres), centres, rtol=1e-4)

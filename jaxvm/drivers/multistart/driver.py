@@ -17,11 +17,13 @@ from jaxvm.drivers.multistart.result import MultistartResult
 from jaxvm.drivers.posing import DEFAULT_SOLVER, Posed, check_time_limit, pose
 from jaxvm.machine.result import Result
 from jaxvm.methods.solver import Solver
+from jaxvm.objective.tracing import replay_objective
 from jaxvm.space.any_start import takes_any_start
 from jaxvm.space.checks import as_size, as_switch
 from jaxvm.space.feasible.box import Bounds
 from jaxvm.space.keywords import explains_keywords
 from jaxvm.space.parameters import as_parameters
+from jaxvm.staging.debugging import suspends_debugging, wants_replay
 from jaxvm.staging.interrupts import amending_result
 from jaxvm.staging.lanes import Batching, check_batching
 from jaxvm.staging.records import PyTree, is_traced, without_derivatives
@@ -30,6 +32,7 @@ from jaxvm.staging.sharding import replicated
 
 @explains_keywords
 @takes_any_start("starts", batched=True)
+@suspends_debugging
 def multistart(
     fun: Callable[..., Any],
     starts: PyTree,
@@ -120,6 +123,9 @@ def multistart(
         )
     else:
         runs = _solve_at_once(*still)
+
+    if wants_replay() and not job.apart:
+        replay_objective(posed.function, posed.layout, MultistartResult(**vars(runs)).best.x)
 
     def differentiable(run: Result, x0: PyTree) -> Result:
         region = job.problem(x0).region

@@ -14,6 +14,7 @@ from jaxvm.space.checks import Number, as_size, as_tolerance, check_objective_va
 from jaxvm.space.feasible.box import Bounds
 from jaxvm.space.feasible.general import KINDS, PerConstraint, Rows, as_jacobian, as_values
 from jaxvm.space.keywords import explains_keywords
+from jaxvm.staging.debugging import suspends_debugging
 from jaxvm.staging.kernels.call import call_as_kernel
 from jaxvm.staging.records import PyTree, is_traced
 
@@ -75,6 +76,7 @@ class SQP(Solver):
         )
         super().__init__(method, fixed, max_iter, max_evals, ftol, xtol, safeguards)
 
+    @suspends_debugging
     def init(
         self,
         x0: PyTree,
@@ -97,6 +99,7 @@ class SQP(Solver):
         rows = Rows.of(PerConstraint(*map(as_values, like, like.values())))
         return Solver.init(with_settings(self, rows=rows), x0, bounds=bounds)
 
+    @suspends_debugging
     def tell(
         self,
         state: State,

@@ -17,6 +17,7 @@ from jaxvm.space.checks import Number, as_size, as_tolerance, check_number
 from jaxvm.space.keywords import explains_keywords
 from jaxvm.space.vectors import Vector
 from jaxvm.staging.control import branch
+from jaxvm.staging.debugging import suspends_debugging
 from jaxvm.staging.records import PyTree, is_traced
 
 
@@ -128,6 +129,7 @@ class LBFGS(Solver):
                 raise ValueError(Status.MISSING_DIAGONAL.message)
         return super().tell(state, value, grad, x=x)
 
+    @suspends_debugging
     def tell_diagonal(self, state: State, diagonal: PyTree) -> State:
         """Supply H0 at the point that `ask` gives, whenever `state.needs_diagonal`.
 

@@ -16,7 +16,9 @@ from jax.interpreters import ad, mlir
 from jax.interpreters import batching as batch_rules
 
 from jaxvm.staging.closures import evaluate, separate
-from jaxvm.staging.kernels import eager, lowering
+from jaxvm.staging.debugging import suspends_debugging
+from jaxvm.staging.executables import bounded_jit
+from jaxvm.staging.kernels import lowering
 from jaxvm.staging.kernels.eligibility import fits_one_kernel
 from jaxvm.staging.lanes import (
     Batch,
@@ -26,7 +28,8 @@ from jaxvm.staging.lanes import (
     run_together,
     vectorized,
 )
-from jaxvm.staging.records import PyTree
+from jaxvm.staging.program import Code
+from jaxvm.staging.records import PyTree, Record, static
 
 # Any other effect ties the function to its surroundings, as a named axis or a mutable array does.
 _CALLBACKS = frozenset({"DebugEffect", "OrderedDebugEffect", "IOEffect", "OrderedIOEffect"})
@@ -57,6 +60,22 @@ def _output_types(*_: Any, jaxpr: core.Jaxpr, batches: tuple[Batch, ...], **__: 
     for batch in batches:
         types = [core.unmapped_aval(batch.size, 0, each) for each in types]
     return types, jaxpr.effects
+
+
+@suspends_debugging  # To find a NaN, JAX would call this again, without end.
+def _run(*operands: Any, jaxpr: core.Jaxpr, **params: Any) -> Sequence[jax.Array]:
+    with jax.disable_jit(False):
+        return _compiled(_Call(Code(jaxpr, None), tuple(params.items())), *operands)
+
+
+class _Call(Record):
+    code: Code = static()
+    params: tuple[tuple[str, Any], ...] = static()
+
+
+@bounded_jit
+def _compiled(call: _Call, *operands: Any) -> Sequence[jax.Array]:
+    return _call.bind(*operands, jaxpr=call.code.jaxpr, **dict(call.params))
 
 
 def _plainly(jaxpr: core.Jaxpr, batches: Sequence[Batch]) -> FlatFunction:
@@ -103,7 +122,7 @@ def _lower(context: mlir.LoweringRuleContext, *operands: Any, **params: Any) -> 
     return mlir.lower_fun(function)(context, *operands)
 
 
-_call.def_impl(functools.partial(eager.call, _call))
+_call.def_impl(_run)
 ad.primitive_jvps[_call] = _differentiate
 batch_rules.fancy_primitive_batchers[_call] = _note_batch
 mlir.register_lowering(_call, _lower)
