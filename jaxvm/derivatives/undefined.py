@@ -5,6 +5,7 @@ Reverse mode multiplies the zero cotangent of an unused lane by that lane's part
 partial derivatives, and `undefined` puts it back only where a cotangent asks for it.
 """
 
+import functools
 from typing import Any, NoReturn
 
 import jax
@@ -14,6 +15,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from jaxvm.objective.autodiff.tangents import for_custom_rule, is_moving
+from jaxvm.staging.kernels.call import uses_primitives
 from jaxvm.staging.records import PyTree
 from jaxvm.staging.sharding import varying_axes
 
@@ -143,16 +145,24 @@ _one.defjvp(_one_rule, symbolic_zeros=True)
 
 def refused(message: str, tangents: PyTree) -> jax.Array:
     """A scalar tangent that raises a `TypeError`, but only if it is used."""
-    return _refusal.bind(link(tangents), message=message)
+    if uses_primitives():
+        return _refusal().bind(link(tangents), message=message)
+    # Forward mode then raises JAX's own error about a `custom_vjp`.
+    same = jax.custom_vjp(lambda v: v)
+    same.defvjp(lambda v: (v, None), functools.partial(_refuse, message=message))
+    return jax.jvp(same, (jnp.zeros_like(source := link(tangents)),), (source,))[1]
 
 
 def _refuse(*_: Any, message: str) -> NoReturn:
     raise TypeError(message)
 
 
-_refusal = Primitive("refused_derivative")
-_refusal.def_abstract_eval(lambda tangent, message: tangent)
-_refusal.def_impl(_refuse)
-mlir.register_lowering(_refusal, _refuse)
-ad.deflinear2(_refusal, _refuse)
-batching.defvectorized(_refusal)
+@functools.cache
+def _refusal() -> Primitive:
+    primitive = Primitive("jaxvm_refusal")
+    primitive.def_abstract_eval(lambda tangent, message: tangent)
+    primitive.def_impl(_refuse)
+    mlir.register_lowering(primitive, _refuse)
+    ad.deflinear2(primitive, _refuse)
+    batching.defvectorized(primitive)
+    return primitive

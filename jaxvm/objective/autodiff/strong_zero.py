@@ -19,6 +19,7 @@ from jax.interpreters import ad, batching, mlir
 from jaxvm.objective.autodiff.hazards import is_inexact
 from jaxvm.staging import walker
 from jaxvm.staging.control import when
+from jaxvm.staging.kernels.call import uses_primitives
 from jaxvm.staging.program import Program, trace
 from jaxvm.staging.records import PyTree
 
@@ -29,9 +30,12 @@ _PRODUCTS = frozenset({"mul", "div", "dot_general"})
 def strongly(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
     """`function(*arguments)`, with a strong zero in its products and quotients.
 
-    What was linear in a tangent remains so, and reverse mode can transpose it.
+    What was linear in a tangent remains so, and reverse mode can transpose it. That takes a
+    primitive: without one, the products stay ordinary.
     """
     program = function if isinstance(function, Program) else trace(function, *arguments)
+    if not uses_primitives():
+        return Program.__call__(program, *arguments)
     return _run(program, arguments, linear=True)
 
 
@@ -67,7 +71,7 @@ def _apply(
     if primitive.name in walker.CONTROL_FLOW:
         return walker.bind_with_bodies(equation, evaluate, *operands)
     if primitive.name in _PRODUCTS and not marks[0] and _may_be_undefined(equation):
-        product = _strong_product.bind if linear else _multiply
+        product = _strong_product().bind if linear else _multiply
         return [product(*operands, operation=primitive, options=tuple(equation.params.items()))]
     return walker.bind(equation, *operands)
 
@@ -164,17 +168,20 @@ def _batch(operands: Sequence[jax.Array], axes: Sequence[Any], **params: Any) ->
     return _by_ordinary_rule(batched, *operands, **params), 0
 
 
-# JAX cannot transpose a test of a tangent, so there the strong product must be one operation.
-_strong_product = core.Primitive("strong_product")
-_strong_product.def_impl(jax.jit(_multiply, static_argnames=("operation", "options")))
-_strong_product.def_abstract_eval(
-    lambda a, b, operation, options: operation.abstract_eval(a, b, **dict(options))[0]
-)
-mlir.register_lowering(_strong_product, mlir.lower_fun(_multiply, multiple_results=False))
-ad.defjvp(
-    _strong_product,
-    functools.partial(_by_ordinary_rule, _tangent_in_first),
-    functools.partial(_by_ordinary_rule, _tangent_in_second),
-)
-ad.primitive_transposes[_strong_product] = _transpose
-batching.primitive_batchers[_strong_product] = _batch
+@functools.cache
+def _strong_product() -> core.Primitive:
+    """JAX cannot transpose a test of a tangent, so there the product must be one operation."""
+    primitive = core.Primitive("jaxvm_strong_product")
+    primitive.def_impl(jax.jit(_multiply, static_argnames=("operation", "options")))
+    primitive.def_abstract_eval(
+        lambda a, b, operation, options: operation.abstract_eval(a, b, **dict(options))[0]
+    )
+    mlir.register_lowering(primitive, mlir.lower_fun(_multiply, multiple_results=False))
+    ad.defjvp(
+        primitive,
+        functools.partial(_by_ordinary_rule, _tangent_in_first),
+        functools.partial(_by_ordinary_rule, _tangent_in_second),
+    )
+    ad.primitive_transposes[primitive] = _transpose
+    batching.primitive_batchers[primitive] = _batch
+    return primitive

@@ -10,6 +10,11 @@ from jaxvm.staging.lanes import Batching
 from jaxvm.staging.records import PyTree
 
 
+def uses_primitives() -> bool:
+    """Whether jaxvm may define and bind primitives of its own. Each is defined at its first use."""
+    return not os.environ.get("JAXVM_NO_PRIMITIVE")
+
+
 def call_as_kernel(
     jitted: Callable[..., PyTree],
     *arguments: PyTree,
@@ -23,7 +28,7 @@ def call_as_kernel(
     """
     if jax.config.jax_disable_jit:  # type: ignore[attr-defined]
         return jitted(*arguments)
-    if os.environ.get("JAXVM_NO_PRIMITIVE"):
+    if not uses_primitives():
         return (sequential_vmap(jitted) if batching == "sequential" else jitted)(*arguments)
     # Imported late, so that the plain way is open on a JAX that cannot even define the primitive.
     from jaxvm.staging.kernels import primitive

@@ -1,11 +1,11 @@
 """Solves that pass through `call_as_kernel`. As a script, it prints the answers."""
 
 import json
-import sys
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.interpreters import ad
 
 import jaxvm
 
@@ -28,6 +28,20 @@ def one_update(x):
     return optimizer.update(grad, optimizer.init(x), x, value=value, grad=grad, value_fn=squares)[0]
 
 
+def without_hessian(y):
+    def outside(x):
+        return jax.pure_callback(np.exp, jax.ShapeDtypeStruct((), x.dtype), x)
+
+    opaque = jax.custom_jvp(outside)
+    opaque.defjvps(lambda tangent, _, x: outside(x) * tangent)
+    return jaxvm.minimize(lambda x: opaque(x) - y * x, 0.0)
+
+
+def own_primitives():
+    """The names of those that have been defined."""
+    return sorted(each.name for each in ad.primitive_jvps if each.name.startswith("jaxvm"))
+
+
 def answers():
     fit = jaxvm.curve_fit(model, T, Y, STARTS[0])
     found = [
@@ -35,9 +49,11 @@ def answers():
         jaxvm.multistart(squares, STARTS, batching="sequential").best.x,
         (fit.x, fit.covariance),
         jax.jit(jax.vmap(one_update))(STARTS),
+        jax.grad(lambda y: jaxvm.minimize(lambda x: y * x - jnp.log(x), 1.0).x)(2.0),
+        jax.grad(lambda y: without_hessian(y).fun)(3.0),
     ]
     return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(found)])
 
 
 if __name__ == "__main__":
-    print(json.dumps([answers().tolist(), "jaxvm.staging.kernels.primitive" in sys.modules]))
+    print(json.dumps([answers().tolist(), own_primitives()]))
