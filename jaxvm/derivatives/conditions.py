@@ -14,7 +14,7 @@ from jaxvm.space.feasible.projector import Projector
 from jaxvm.space.feasible.region import Region
 from jaxvm.space.layout import Layout
 from jaxvm.space.vectors import Vector
-from jaxvm.staging.products import matmul
+from jaxvm.staging.linalg import matmul
 from jaxvm.staging.program import Program, trace
 from jaxvm.staging.records import PyTree, Record, static
 

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxvm.derivatives.undefined import shield, shield_tangents, undefined
-from jaxvm.objective.autodiff.tangents import for_custom_rule, tangent_of
+from jaxvm.objective.autodiff.custom_rules import for_custom_rule, tangent_of
 from jaxvm.staging.records import PyTree, is_traced
 
 Formula = Callable[[PyTree], jax.Array]

@@ -8,10 +8,10 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
+from jaxvm.objective.autodiff.custom_rules import Function, with_headroom
 from jaxvm.objective.autodiff.hazards import has_singularity
-from jaxvm.objective.autodiff.recovering import Recovering
+from jaxvm.objective.autodiff.recovery import Recovering
 from jaxvm.objective.autodiff.robust import differentiably_recovered, reversible
-from jaxvm.objective.autodiff.tangents import Function, with_headroom
 from jaxvm.space.layout import Layout
 from jaxvm.space.vectors import Vector
 from jaxvm.staging.program import Program, derive, trace

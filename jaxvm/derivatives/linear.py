@@ -31,7 +31,7 @@ from jaxvm.space.feasible.region import Region
 from jaxvm.space.layout import Layout
 from jaxvm.space.vectors import Vector, dot, noise, norm
 from jaxvm.staging.control import repeat, select
-from jaxvm.staging.products import matmul
+from jaxvm.staging.linalg import matmul
 from jaxvm.staging.program import Program, equations
 from jaxvm.staging.records import Record, static
 

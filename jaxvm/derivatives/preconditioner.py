@@ -10,7 +10,7 @@ from jaxvm.space import vectors
 from jaxvm.space.layout import Layout
 from jaxvm.space.vectors import Vector
 from jaxvm.staging.control import repeat
-from jaxvm.staging.products import matmul
+from jaxvm.staging.linalg import matmul
 from jaxvm.staging.records import Record
 
 # So many random products measure the rows of HM to within a factor of about `ROW_NOISE`.

@@ -25,7 +25,7 @@ from jaxvm.derivatives.options import DEFAULT_DERIVATIVE, Implicit
 from jaxvm.derivatives.preconditioner import Preconditioner
 from jaxvm.derivatives.undefined import refused, shield, shield_tangents, undefined
 from jaxvm.machine.result import Result
-from jaxvm.objective.autodiff.tangents import for_custom_rule, is_moving, tangent_of
+from jaxvm.objective.autodiff.custom_rules import for_custom_rule, is_moving, tangent_of
 from jaxvm.space.feasible.projector import Projector
 from jaxvm.space.feasible.region import Region
 from jaxvm.space.layout import Layout

@@ -14,7 +14,7 @@ from jax.custom_batching import custom_vmap
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from jaxvm.objective.autodiff.tangents import for_custom_rule, is_moving
+from jaxvm.objective.autodiff.custom_rules import for_custom_rule, is_moving
 from jaxvm.staging.kernels.call import uses_primitives
 from jaxvm.staging.records import PyTree
 from jaxvm.staging.sharding import varying_axes

@@ -12,10 +12,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxvm.objective.autodiff.recovering import recovering_late
+from jaxvm.objective.autodiff.recovery import recovering_late
 from jaxvm.objective.tracing import trace_objective, with_gradient
 from jaxvm.space.arguments import host_arrays
-from jaxvm.space.cautions import warn
+from jaxvm.space.checks import warn
 from jaxvm.space.layout import Layout
 from jaxvm.staging.executables import bounded_jit
 from jaxvm.staging.program import Program, equations

@@ -15,8 +15,7 @@ from jaxvm.objective.differences import Array, extrapolated, slope
 from jaxvm.objective.tracing import trace_objective, with_gradient
 from jaxvm.space.any_start import takes_any_start
 from jaxvm.space.checks import as_size, check_number, check_objective_value
-from jaxvm.space.layout import Layout
-from jaxvm.space.parameters import as_parameters
+from jaxvm.space.layout import Layout, as_parameters
 from jaxvm.staging.debugging import suspends_debugging
 from jaxvm.staging.executables import bounded_jit
 from jaxvm.staging.program import Program

@@ -17,9 +17,9 @@ from jaxvm.machine.status import Status
 from jaxvm.methods.solver import Solver
 from jaxvm.objective.tracing import replay_objective
 from jaxvm.space.any_start import takes_any_start
+from jaxvm.space.checks import explains_keywords
 from jaxvm.space.feasible.box import Bounds
-from jaxvm.space.keywords import explains_keywords
-from jaxvm.space.parameters import as_parameters
+from jaxvm.space.layout import as_parameters
 from jaxvm.staging.debugging import replay, suspends_debugging, wants_replay
 from jaxvm.staging.executables import bounded_jit
 from jaxvm.staging.lanes import Batching, check_batching

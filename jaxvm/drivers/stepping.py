@@ -25,7 +25,7 @@ from jaxvm.drivers.loop import Objective, Problem, Run
 from jaxvm.machine.evaluation import Evaluation
 from jaxvm.machine.result import Result
 from jaxvm.machine.status import Status, first_status
-from jaxvm.objective.autodiff.recovering import can_recover, without_recovery
+from jaxvm.objective.autodiff.recovery import can_recover, without_recovery
 from jaxvm.safeguards import wrapper
 from jaxvm.staging.control import branch, first_of, or_zeros
 from jaxvm.staging.executables import Executable, bounded_jit, can_run_now

@@ -11,7 +11,7 @@ from jaxvm.fitting.errors.covariance import Assessment, held_at, standard_deviat
 from jaxvm.fitting.problems import Problem
 from jaxvm.fitting.result import Fit
 from jaxvm.machine.result import Result
-from jaxvm.staging.products import matmul
+from jaxvm.staging.linalg import matmul
 from jaxvm.staging.records import PyTree, is_traced, without_derivatives
 
 # (problem, x, W) ↦ WᵀHW / 2

@@ -17,12 +17,11 @@ from jaxvm.fitting.errors.covariance import (
 )
 from jaxvm.fitting.problems import Problem
 from jaxvm.fitting.result import Fit
-from jaxvm.objective.jacobian import value_and_slopes, with_slopes
+from jaxvm.objective.tracing import value_and_slopes, with_slopes
 from jaxvm.space.checks import Number, check_number
-from jaxvm.space.layout import Layout
-from jaxvm.space.parameters import as_parameters
+from jaxvm.space.layout import Layout, as_parameters
 from jaxvm.staging.executables import bounded_jit
-from jaxvm.staging.products import matmul
+from jaxvm.staging.linalg import matmul
 from jaxvm.staging.program import Program, trace
 from jaxvm.staging.records import PyTree, is_traced, without_derivatives
 

@@ -25,7 +25,7 @@ from jaxvm.machine.step import answer
 from jaxvm.methods.least_squares.linearization import Linearization
 from jaxvm.space.feasible.region import Region
 from jaxvm.staging.executables import bounded_jit
-from jaxvm.staging.products import matmul
+from jaxvm.staging.linalg import matmul
 from jaxvm.staging.records import Record
 
 # Past this K, the residuals with ψ' > 0 are mostly those that the fit itself has made small.

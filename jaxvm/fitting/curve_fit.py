@@ -25,20 +25,16 @@ from jaxvm.fitting.lost_digits import checked_curve
 from jaxvm.fitting.problems import Curve, Surface
 from jaxvm.fitting.result import Fit, labelled
 from jaxvm.objective.constraints import trace_constraints
-from jaxvm.objective.jacobian import with_slopes
-from jaxvm.objective.tracing import trace_for_each_device
-from jaxvm.space.any_start import takes_any_start
-from jaxvm.space.checks import Number, as_limit, check_fixed
+from jaxvm.objective.tracing import trace_for_each_device, with_slopes
+from jaxvm.space.any_start import amending_result, takes_any_start
+from jaxvm.space.checks import Number, as_limit, check_fixed, explains_keywords
 from jaxvm.space.feasible.box import Bounds
 from jaxvm.space.feasible.reading import check_consistent, never_pairs, read_bounds, read_region
 from jaxvm.space.feasible.region import Region
-from jaxvm.space.keywords import explains_keywords
-from jaxvm.space.layout import Layout
-from jaxvm.space.parameters import as_parameters, in_one_precision
+from jaxvm.space.layout import Layout, as_parameters, in_one_precision
 from jaxvm.staging.debugging import replay, suspends_debugging, wants_replay
 from jaxvm.staging.executables import ahead, bounded_jit, is_under_trace
-from jaxvm.staging.interrupts import amending_result
-from jaxvm.staging.products import matmul
+from jaxvm.staging.linalg import matmul
 from jaxvm.staging.program import trace
 from jaxvm.staging.records import PyTree, at_trace_time, is_traced, without_derivatives
 

@@ -28,21 +28,18 @@ from jaxvm.machine.state import State
 from jaxvm.methods.constrained.solver import SQP
 from jaxvm.methods.dense.broyden import BFGS
 from jaxvm.methods.solver import Solver, checked_method, method_of, with_settings
-from jaxvm.objective.autodiff.recovering import recovering_late
+from jaxvm.objective.autodiff.recovery import recovering_late
 from jaxvm.objective.constraints import General
 from jaxvm.objective.tracing import with_gradient
-from jaxvm.space.any_start import takes_any_start
-from jaxvm.space.checks import Number, check_fixed
+from jaxvm.space.any_start import amending_result, takes_any_start
+from jaxvm.space.checks import Number, check_fixed, explains_keywords
 from jaxvm.space.feasible.box import Bounds, Box
 from jaxvm.space.feasible.region import Region
-from jaxvm.space.keywords import explains_keywords
-from jaxvm.space.layout import Layout
-from jaxvm.space.parameters import as_parameters
+from jaxvm.space.layout import Layout, as_parameters
 from jaxvm.staging.debugging import suspends_debugging
 from jaxvm.staging.executables import ahead, bounded_jit
-from jaxvm.staging.interrupts import amending_result
 from jaxvm.staging.kernels.call import call_as_kernel
-from jaxvm.staging.products import matmul
+from jaxvm.staging.linalg import matmul
 from jaxvm.staging.program import Program, without_custom_rules
 from jaxvm.staging.records import PyTree, snapshot, without_derivatives
 

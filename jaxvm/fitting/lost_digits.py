@@ -15,7 +15,7 @@ from jaxvm.fitting.curves.reading import Inputs
 from jaxvm.fitting.display.messages import TOO_COARSE
 from jaxvm.fitting.result import Fit
 from jaxvm.space.arguments import host_arrays
-from jaxvm.space.cautions import warn
+from jaxvm.space.checks import warn
 from jaxvm.space.layout import Layout
 from jaxvm.staging.executables import bounded_jit
 from jaxvm.staging.program import Program, trace

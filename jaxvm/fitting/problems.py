@@ -27,7 +27,7 @@ from jaxvm.methods.dense.first_metric import FirstMetric
 from jaxvm.methods.least_squares.gauss_newton import GaussNewton
 from jaxvm.methods.solver import DEFAULT_MAX_EVALS, method_of
 from jaxvm.objective.constraints import General, flat_example
-from jaxvm.objective.jacobian import with_slopes
+from jaxvm.objective.tracing import with_slopes
 from jaxvm.space.feasible.general import PerConstraint, Rows
 from jaxvm.space.feasible.plane import orthonormalize, unit_rows
 from jaxvm.space.feasible.projector import evening_scale
@@ -35,7 +35,7 @@ from jaxvm.space.feasible.region import Region
 from jaxvm.space.layout import Layout
 from jaxvm.space.vectors import is_positive
 from jaxvm.staging.executables import bounded_jit
-from jaxvm.staging.products import matmul
+from jaxvm.staging.linalg import matmul
 from jaxvm.staging.program import Program, trace
 from jaxvm.staging.records import PyTree, Record, static
 

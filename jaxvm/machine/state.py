@@ -11,8 +11,7 @@ from jaxvm.space.feasible.box import Box
 from jaxvm.space.feasible.region import Region
 from jaxvm.space.layout import Layout
 from jaxvm.space.vectors import Vector, where
-from jaxvm.staging.numbers import Flag, Numbers
-from jaxvm.staging.records import Record, static
+from jaxvm.staging.records import Flag, Numbers, Record, static
 
 # The phases. In the first three the method waits for an evaluation: to start there having learned
 # nothing, to start there with all that it has learned, or to go on. In the rest it has paused.

@@ -16,8 +16,7 @@ from jaxvm.space import vectors
 from jaxvm.space.checks import Number
 from jaxvm.space.vectors import Vector
 from jaxvm.staging.control import branch, computed_once, select
-from jaxvm.staging.numbers import Flag, Numbers
-from jaxvm.staging.records import Record, static
+from jaxvm.staging.records import Flag, Numbers, Record, static
 
 MIN_STEP, MAX_STEP = 1e-20, 1e20
 EXTRAPOLATION = 4

@@ -24,10 +24,9 @@ from jaxvm.space.checks import (
 from jaxvm.space.feasible.box import Bounds
 from jaxvm.space.feasible.reading import read_bounds
 from jaxvm.space.feasible.region import Region
-from jaxvm.space.layout import Layout
+from jaxvm.space.layout import Layout, as_parameters
 from jaxvm.space.models import warn_unless_filtered
 from jaxvm.space.names import warn_of_order
-from jaxvm.space.parameters import as_parameters
 from jaxvm.space.vectors import Vector
 from jaxvm.staging.control import select
 from jaxvm.staging.debugging import suspends_debugging

@@ -8,15 +8,14 @@ import jax
 import jax.numpy as jnp
 
 from jaxvm.objective.autodiff.hazards import has_singularity, has_while_loop
-from jaxvm.objective.autodiff.nearby import recovered
+from jaxvm.objective.autodiff.recovery import recovered
 from jaxvm.objective.autodiff.robust import robust
-from jaxvm.objective.jacobian import with_slopes
-from jaxvm.objective.tracing import with_gradient
+from jaxvm.objective.tracing import with_gradient, with_slopes
 from jaxvm.space.arguments import with_arguments
 from jaxvm.space.feasible.general import KINDS, PerConstraint, Rows, as_values
 from jaxvm.space.layout import Layout
 from jaxvm.staging.executables import bounded_jit
-from jaxvm.staging.products import matmul
+from jaxvm.staging.linalg import matmul
 from jaxvm.staging.program import Program, equations, trace
 from jaxvm.staging.records import PyTree, Record, static
 from jaxvm.staging.sharding import varied, varying_axes, within_mesh_of

@@ -17,9 +17,8 @@ from jaxvm.optax.search import Course
 from jaxvm.space import vectors
 from jaxvm.space.arguments import with_keywords
 from jaxvm.space.checks import as_size, check_number, check_objective_value
-from jaxvm.space.layout import Layout
+from jaxvm.space.layout import Layout, as_parameters
 from jaxvm.space.models import warn_unless_filtered
-from jaxvm.space.parameters import as_parameters
 from jaxvm.space.vectors import Vector
 from jaxvm.staging.control import when
 from jaxvm.staging.debugging import suspends_debugging

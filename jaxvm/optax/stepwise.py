@@ -21,8 +21,7 @@ from jaxvm.safeguards import wrapper
 from jaxvm.space import vectors
 from jaxvm.space.checks import check_objective_value
 from jaxvm.space.feasible.box import Bounds, Box
-from jaxvm.space.layout import Layout
-from jaxvm.space.parameters import as_parameters
+from jaxvm.space.layout import Layout, as_parameters
 from jaxvm.staging.control import select
 from jaxvm.staging.debugging import suspends_debugging
 from jaxvm.staging.kernels.call import call_as_kernel

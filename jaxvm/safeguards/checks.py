@@ -6,8 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxvm.staging.control import computed_once
-from jaxvm.staging.numbers import Flag, Numbers
-from jaxvm.staging.records import Record
+from jaxvm.staging.records import Flag, Numbers, Record
 
 # The tasks. In the first five the trial is, in turn: the method's own; the mirror image of that;
 # a probe for noise; a rung of the ladder; a stop on the ray.

@@ -44,8 +44,7 @@ from jaxvm.safeguards.ray import Projection
 from jaxvm.space import vectors
 from jaxvm.space.vectors import Vector
 from jaxvm.staging.control import after, branch, computed_once, first_of
-from jaxvm.staging.numbers import Flag, Numbers
-from jaxvm.staging.records import Record
+from jaxvm.staging.records import Flag, Numbers, Record
 
 # Shares of x, as powers of ε: just enough to change every rounding inside f; enough for y to be
 # more than rounding; and the most over which a smooth f is still nearly quadratic.

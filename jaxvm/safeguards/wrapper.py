@@ -37,8 +37,7 @@ from jaxvm.space import vectors
 from jaxvm.space.feasible.region import Region
 from jaxvm.space.layout import Layout
 from jaxvm.space.vectors import Vector
-from jaxvm.staging.control import branch, branches, computed_once, first_of
-from jaxvm.staging.platforms import cheap_branches
+from jaxvm.staging.control import branch, branches, cheap_branches, computed_once, first_of
 
 
 def has_checks(method: Method) -> bool:

@@ -10,7 +10,7 @@ from scipy.optimize import BFGS, Bounds, LinearConstraint, NonlinearConstraint, 
 
 from jaxvm.objective.differences import Array, Differences
 from jaxvm.scipy.functions import Function
-from jaxvm.space.cautions import warn
+from jaxvm.space.checks import warn
 
 KINDS = (dict, LinearConstraint, NonlinearConstraint)
 Pair = tuple[Array, Array]

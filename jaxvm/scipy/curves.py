@@ -27,7 +27,7 @@ from jaxvm.methods.least_squares.linearization import Linearization
 from jaxvm.objective.differences import Array, Differences
 from jaxvm.scipy.constraints import read_sides
 from jaxvm.scipy.functions import EXACT, Function, check_untraced
-from jaxvm.space.cautions import warn
+from jaxvm.space.checks import warn
 from jaxvm.space.feasible.box import Box
 from jaxvm.space.feasible.region import Region
 from jaxvm.staging.debugging import suspends_debugging

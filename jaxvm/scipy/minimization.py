@@ -24,7 +24,7 @@ from jaxvm.methods.solver import Solver, method_of, with_settings
 from jaxvm.objective.differences import Array, Differences
 from jaxvm.scipy.constraints import Constraint, as_list, evaluate, read_bounds, read_constraint
 from jaxvm.scipy.functions import DIFFERENCED, Function, check_untraced
-from jaxvm.space.cautions import warn
+from jaxvm.space.checks import warn
 from jaxvm.space.feasible import reading
 from jaxvm.space.feasible.general import PerConstraint, Rows
 from jaxvm.space.layout import Layout

@@ -1,18 +1,18 @@
 """Starts that are more than numbers: a model, or a pandas Series with names."""
 
+import contextlib
 import functools
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, ParamSpec, TypeVar
 
 import jax
 
-from jaxvm.space.attempts import MISUSE
+from jaxvm.space.arguments import MISUSE
+from jaxvm.space.layout import check_names
 from jaxvm.space.models import first_of, of_parameters, parameters_of, repeated, with_parameters
 from jaxvm.space.names import warn_of_order
-from jaxvm.space.prefixes import check_names
 from jaxvm.space.tables import Named, has_names, labels_of
-from jaxvm.staging.interrupts import amending_result
 from jaxvm.staging.records import PyTree, Settings, is_function
 
 _Arguments = ParamSpec("_Arguments")
@@ -129,3 +129,14 @@ def _with_each_setting(change: Callable[[str, Any], Any], call: Call) -> Call:
         lambda own: own.replace(**changed(vars(own))), solver, is_leaf=_is_settings
     )
     return changed(call) | {"solver": solver}
+
+
+@contextlib.contextmanager
+def amending_result(amend: Callable[[Any], Any], otherwise: Any = None) -> Iterator[None]:
+    """Amend the `result` of a KeyboardInterrupt from within. If it has none, use `otherwise`."""
+    try:
+        yield
+    except KeyboardInterrupt as interrupt:
+        result = vars(interrupt).get("result")
+        vars(interrupt)["result"] = otherwise if result is None else amend(result)
+        raise

@@ -1,13 +1,12 @@
 """The further arguments of a user's function."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxvm.space.attempts import MISUSE, first_that_works
 from jaxvm.space.tables import (
     TIMES_AS_NUMBERS,
     Named,
@@ -18,7 +17,26 @@ from jaxvm.space.tables import (
 )
 from jaxvm.staging.records import PyTree, snapshot
 
+_Form = TypeVar("_Form")
 _Value = TypeVar("_Value")
+
+# What a function raises when it is handed the wrong kind of thing.
+MISUSE = (AttributeError, LookupError, TypeError, ValueError)
+
+
+def first_that_works(
+    call: Callable[[_Form], _Value],
+    forms: Sequence[_Form],
+    errors: tuple[type[Exception], ...] = MISUSE,
+) -> _Value:
+    """`call(form)`, for the first form that raises none of `errors`, or else for the last."""
+    if len(forms) == 1:
+        return call(forms[0])
+    try:
+        return call(forms[0])
+    except errors:
+        return first_that_works(call, forms[1:], errors)
+
 
 # What JAX raises when Python needs the value of something traced.
 _NEEDS_VALUES = (jax.errors.JAXTypeError, jax.errors.JAXIndexError)

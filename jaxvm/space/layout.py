@@ -1,18 +1,116 @@
-"""The map between a user's pytree and a solver's real vector."""
+"""The user's parameters and their settings, and the map from them to a solver's real vector."""
 
 import dataclasses
+import math
+from collections.abc import Mapping
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import ManualAxisType, NamedSharding
 
-from jaxvm.space.parameters import Leaf
-from jaxvm.space.prefixes import for_each_leaf
+from jaxvm.space.tables import Named, has_names
 from jaxvm.space.vectors import Blocks, Vector
 from jaxvm.staging.packing import join, split
-from jaxvm.staging.records import PyTree, snapshot
-from jaxvm.staging.sharding import replicated
+from jaxvm.staging.records import PyTree, is_function, snapshot
+from jaxvm.staging.sharding import explicit_sharding, placed, replicated, varying_axes
+
+
+def as_parameters(x0: PyTree, name: str = "x0") -> PyTree:
+    """Make every leaf a floating or complex array, with no weak type."""
+
+    def convert(path: Any, leaf: Any) -> jax.Array:
+        leaf = leaf.to_numpy() if hasattr(leaf, "to_numpy") else leaf
+        dtype = getattr(leaf, "dtype", None)
+        if isinstance(leaf, bool) or not (
+            isinstance(leaf, int | float | complex)
+            or (dtype is not None and jnp.issubdtype(dtype, jnp.number))
+        ):
+            raise TypeError(
+                f"{name}{jax.tree_util.keystr(path)} must be a number or an array of numbers, but "
+                f"is {type(leaf).__name__ if dtype is None else dtype}. Pass whatever is not to "
+                "be varied through args, and put None in its place."
+            )
+        dtype = jnp.result_type(leaf)
+        return jnp.asarray(snapshot(leaf), dtype if jnp.issubdtype(dtype, jnp.inexact) else float)
+
+    if is_function(x0):
+        raise TypeError(f"{name} must hold numbers, but is a function. The function comes first.")
+    x0 = jax.tree.map_with_path(convert, x0)
+    if not any(leaf.size for leaf in jax.tree.leaves(x0)):
+        raise ValueError(f"{name} holds no numbers, so there is nothing to minimize over.")
+    return x0
+
+
+def in_one_precision(x: PyTree) -> PyTree:
+    """Widen every leaf to the precision of the widest, and at least to float32."""
+    double = any(jnp.finfo(leaf.dtype).bits == 64 for leaf in jax.tree.leaves(x))
+    real, both = (np.float64, np.complex128) if double else (np.float32, np.complex64)
+
+    def widen(leaf: jax.Array) -> jax.Array:
+        return (
+            leaf
+            if leaf.dtype in (real, both)
+            else leaf.astype(both if jnp.iscomplexobj(leaf) else real)
+        )
+
+    return jax.tree.map(widen, x)
+
+
+@dataclasses.dataclass(frozen=True)
+class Leaf:
+    """The shape and dtype of one array of parameters."""
+
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    sharding: NamedSharding | None = None  # over explicit axes, where it is part of the type
+    varying: frozenset[Any] = dataclasses.field(default=frozenset(), compare=False)
+
+    @classmethod
+    def of(cls, array: Any) -> "Leaf":
+        return cls(array.shape, array.dtype, explicit_sharding(array), varying_axes(array))
+
+    def example(self) -> jax.ShapeDtypeStruct:
+        mesh = jax.sharding.get_abstract_mesh()
+        if not (self.varying or mesh.explicit_axes):
+            return jax.ShapeDtypeStruct(self.shape, self.dtype, sharding=self.sharding)
+        anywhere = NamedSharding(mesh, jax.P())
+        axes = ManualAxisType(varying=self.varying & set(mesh.manual_axes))
+        return jax.ShapeDtypeStruct(
+            self.shape, self.dtype, sharding=self.sharding or anywhere, manual_axis_type=axes
+        )
+
+    @property
+    def is_complex(self) -> bool:
+        return bool(jnp.issubdtype(self.dtype, jnp.complexfloating))
+
+    @property
+    def real_dtype(self) -> np.dtype:
+        return jnp.finfo(self.dtype).dtype
+
+    @property
+    def real_shape(self) -> tuple[int, ...]:
+        return (*self.shape, 2) if self.is_complex else self.shape
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.real_shape)
+
+    def to_real(self, array: jax.Array) -> jax.Array:
+        return jnp.stack([array.real, array.imag], axis=-1) if self.is_complex else array
+
+    def round(self, array: jax.Array) -> jax.Array:
+        """The nearest numbers that this leaf can hold. XLA would drop a bare pair of casts."""
+        if self.dtype == jnp.float16:  # Its subnormals matter, and `reduce_precision` flushes them.
+            return jax.lax.optimization_barrier(array.astype(self.dtype)).astype(array.dtype)
+        numbers = jnp.finfo(self.dtype)
+        return jax.lax.reduce_precision(array, numbers.nexp, numbers.nmant)
+
+    def from_real(self, array: jax.Array) -> jax.Array:
+        array = placed(array.reshape(self.real_shape).astype(self.real_dtype), self.sharding)
+        return jax.lax.complex(array[..., 0], array[..., 1]) if self.is_complex else array
+
 
 # A leaf of this many reals is worth its own operations; smaller ones share one block. Saved states
 # depend on this number.
@@ -179,3 +277,76 @@ def _conjugate(array: Any) -> Any:
 def _as_array(part: Any) -> jax.Array:
     # Even for an array of its own, `jnp.asarray` takes longer than a small solver's step.
     return part if isinstance(part, jax.Array) else jnp.asarray(snapshot(part))
+
+
+def for_each_leaf(prefix: PyTree, example: PyTree, name: str, partial: bool) -> list[Any]:
+    """One setting for each leaf of `example`, from a scalar, or a pytree or prefix like it.
+
+    If `partial`, a dict may leave names out, and their leaves get `None`.
+    """
+
+    def match(setting: Any, like: PyTree, place: str) -> list[Any]:
+        count = len(jax.tree.leaves(like))
+        if not count or setting is None:
+            return [setting] * count
+        (settings, found), (likes, wanted) = _children(setting), _children(like)
+        sequences = isinstance(setting, list | tuple) and isinstance(like, list | tuple | Named)
+        if _goes_by_name(setting, like):
+            parts = _in_order(dict(setting), [*map(_name, likes)], place, partial)
+        elif not settings and not isinstance(setting, Mapping):
+            return [setting] * count
+        elif isinstance(like, jax.ShapeDtypeStruct) and isinstance(setting, list | tuple):
+            return [setting]
+        elif found == wanted or (sequences and len(settings) == len(likes)):
+            parts = list(settings.values())
+        else:
+            raise ValueError(
+                f"{name} must be a scalar, or a pytree or prefix like the parameters, "
+                f"{jax.tree.structure(example)}, but is {jax.tree.structure(prefix)}."
+            )
+        branches = zip(parts, likes.items(), strict=True)
+        return [each for part, (key, sub) in branches for each in match(part, sub, f"{place}{key}")]
+
+    # An array of settings for a list of numbers, as in SciPy, has one entry for each.
+    leaves = jax.tree.leaves(example)
+    numbers = isinstance(example, list | tuple | Named) and not any(leaf.shape for leaf in leaves)
+    if (
+        numbers
+        and getattr(prefix, "shape", None) == (len(leaves),)
+        and not _goes_by_name(prefix, example)
+    ):
+        return list(prefix)
+    return match(prefix, example, name)
+
+
+def _goes_by_name(setting: Any, like: PyTree) -> bool:
+    if not has_names(setting):
+        return False
+    names = [*map(_name, _children(like)[0])]
+    return bool(names) and None not in names
+
+
+def _in_order(given: dict[Any, Any], names: list[Any], place: str, partial: bool) -> list[Any]:
+    check_names(given, names, place)
+    if not partial and (missing := [name for name in names if name not in given]):
+        raise ValueError(f"{place} must name every parameter, but leaves out {missing}.")
+    return [given.get(name) for name in names]
+
+
+def check_names(given: Mapping[Any, Any], names: list[Any], place: str) -> None:
+    for name in given:
+        if name not in names:
+            raise ValueError(f"{place} names {name!r}, which is no parameter. They are {names}.")
+
+
+def _name(key: Any) -> Any:
+    """A dict's key or an attribute's name; `None` for a mere position."""
+    if isinstance(key, jax.tree_util.DictKey):
+        return key.key
+    return key.name if isinstance(key, jax.tree_util.GetAttrKey) else None
+
+
+def _children(tree: PyTree) -> tuple[dict[Any, Any], Any]:
+    """The subtrees directly below the root (none for a leaf), and the root's own structure."""
+    below, structure = jax.tree.flatten_with_path(tree, is_leaf=lambda node: node is not tree)
+    return {path[0]: child for path, child in below if path}, structure

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxvm.space.cautions import warn
+from jaxvm.space.checks import warn
 from jaxvm.staging.records import PyTree
 
 

@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxvm.space.cautions import warn
+from jaxvm.space.checks import warn
 from jaxvm.space.layout import Layout
 from jaxvm.staging.records import PyTree
 

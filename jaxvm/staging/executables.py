@@ -1,12 +1,13 @@
-"""Compiled programs: how many are kept, and how they compile side by side in the background."""
+"""Compiled programs: how many are kept, and the threads that compile and run them."""
 
 import collections
 import contextlib
 import functools
+import os
 import threading
 import weakref
-from collections.abc import Callable, Hashable, Sequence
-from concurrent.futures import Future
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, Generic, TypeVar
 
@@ -15,7 +16,6 @@ import numpy as np
 from jax.extend import core
 
 from jaxvm.staging.records import PyTree, Record, static
-from jaxvm.staging.threads import in_this_precision
 
 T = TypeVar("T")
 
@@ -204,3 +204,40 @@ def _in_background(work: Callable[[], Any]) -> Future[Any]:
 
     threading.Thread(target=finish, name="jaxvm compiler").start()
     return future
+
+
+# With this many chunks each, the workers finish at nearly the same time.
+TURNS = 4
+
+
+def count_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def in_this_precision(work: Callable[..., T]) -> Callable[..., T]:
+    """For another thread, which has JAX's global settings and not this thread's."""
+    double = jax.dtypes.canonicalize_dtype(float) == np.float64
+
+    def elsewhere(*arguments: Any) -> T:
+        with jax.enable_x64(double), jax.debug_nans(False), jax.debug_infs(False):
+            return work(*arguments)
+
+    return elsewhere
+
+
+@contextlib.contextmanager
+def shared_out(
+    work: Callable[[Any], T], tasks: Iterable[Any], workers: int
+) -> Iterator[Iterator[T]]:
+    """The results, in order. Leaving the context drops the tasks that have not begun.
+
+    A compiled loop uses one core, but JAX lets go of the interpreter while it runs.
+    """
+    if workers == 1:
+        yield map(work, tasks)
+        return
+    pool = ThreadPoolExecutor(workers)
+    try:
+        yield pool.map(in_this_precision(work), tasks)
+    finally:
+        pool.shutdown(cancel_futures=True)

@@ -9,10 +9,9 @@ from jax.scipy.special import gammaln
 import jaxvm
 from jaxvm.derivatives.hessian import dense_hessian
 from jaxvm.objective.autodiff.forward import FORWARD_LIMIT
-from jaxvm.objective.autodiff.recovering import can_recover
+from jaxvm.objective.autodiff.recovery import can_recover
 from jaxvm.objective.autodiff.robust import robust
-from jaxvm.objective.jacobian import value_and_slopes
-from jaxvm.objective.tracing import trace_objective, with_gradient
+from jaxvm.objective.tracing import trace_objective, value_and_slopes, with_gradient
 from jaxvm.space.layout import Layout
 from jaxvm.staging.program import equations, trace
 

@@ -10,8 +10,7 @@ import scipy.optimize
 
 import jaxvm
 from jaxvm.space.feasible.reading import read_bounds
-from jaxvm.space.layout import Layout
-from jaxvm.space.parameters import as_parameters
+from jaxvm.space.layout import Layout, as_parameters
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -5,8 +5,7 @@ import pytest
 from jax.flatten_util import ravel_pytree
 
 from jaxvm.space import vectors
-from jaxvm.space.layout import Layout
-from jaxvm.space.parameters import as_parameters
+from jaxvm.space.layout import Layout, as_parameters
 
 
 @pytest.mark.parametrize("shape", [(1,), (999,), (1009,), (64_000,), (3, 700), (2000, 2)])

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pytest
 
-from jaxvm.staging.decompositions import FEW_COLUMNS, eigen, singular, triangle
+from jaxvm.staging.linalg import FEW_COLUMNS, eigen, singular, triangle
 
 
 @pytest.mark.parametrize("size", [1, FEW_COLUMNS, FEW_COLUMNS + 2])

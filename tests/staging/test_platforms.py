@@ -9,8 +9,8 @@ from jaxvm.methods.least_squares.gauss_newton import feasible_step
 from jaxvm.methods.least_squares.linearization import Linearization
 from jaxvm.space.feasible.box import Box
 from jaxvm.space.feasible.region import Region
-from jaxvm.staging.decompositions import triangle
 from jaxvm.staging.kernels.eligibility import fits_one_kernel
+from jaxvm.staging.linalg import triangle
 
 SIZE = 9
 

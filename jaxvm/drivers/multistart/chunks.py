@@ -21,13 +21,19 @@ from jaxvm.drivers.stepping import Pace, Stepper, Supervisor, drive
 from jaxvm.machine.result import Result
 from jaxvm.machine.status import Status, has
 from jaxvm.staging.control import branch, repeat
-from jaxvm.staging.executables import Executable, bounded_jit, can_run_now
+from jaxvm.staging.executables import (
+    TURNS,
+    Executable,
+    bounded_jit,
+    can_run_now,
+    count_cores,
+    shared_out,
+)
 from jaxvm.staging.kernels.call import call_as_kernel
 from jaxvm.staging.lanes import Batch, run_together
 from jaxvm.staging.packing import Packed
 from jaxvm.staging.program import equations, has_callbacks
 from jaxvm.staging.records import PyTree, Record
-from jaxvm.staging.threads import TURNS, count_cores, shared_out
 
 # The most lanes in one device's chunk: a CPU gains nothing by more, an accelerator does.
 CPU_LANES, ACCELERATOR_LANES = 1024, 65_536

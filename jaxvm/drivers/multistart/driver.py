@@ -18,13 +18,11 @@ from jaxvm.drivers.posing import DEFAULT_SOLVER, Posed, check_time_limit, pose
 from jaxvm.machine.result import Result
 from jaxvm.methods.solver import Solver
 from jaxvm.objective.tracing import replay_objective
-from jaxvm.space.any_start import takes_any_start
-from jaxvm.space.checks import as_size, as_switch
+from jaxvm.space.any_start import amending_result, takes_any_start
+from jaxvm.space.checks import as_size, as_switch, explains_keywords
 from jaxvm.space.feasible.box import Bounds
-from jaxvm.space.keywords import explains_keywords
-from jaxvm.space.parameters import as_parameters
+from jaxvm.space.layout import as_parameters
 from jaxvm.staging.debugging import suspends_debugging, wants_replay
-from jaxvm.staging.interrupts import amending_result
 from jaxvm.staging.lanes import Batching, check_batching
 from jaxvm.staging.records import PyTree, is_traced, without_derivatives
 from jaxvm.staging.sharding import replicated

@@ -15,9 +15,8 @@ from jax.scipy.special import ndtr, ndtri
 from jaxvm.space.checks import as_size
 from jaxvm.space.feasible.box import Bounds, Box
 from jaxvm.space.feasible.reading import read_bounds
-from jaxvm.space.layout import Layout
+from jaxvm.space.layout import Layout, as_parameters
 from jaxvm.space.models import parameters_of, repeated, with_parameters
-from jaxvm.space.parameters import as_parameters
 from jaxvm.staging.records import PyTree, at_trace_time, is_traced
 
 # In larger bases, Halton's sequence needs a great many points to be better than chance.

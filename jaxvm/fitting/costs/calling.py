@@ -10,8 +10,8 @@ import numpy as np
 from jaxvm.fitting.costs.cost import precision_of
 from jaxvm.fitting.curves.model import is_named_as_in_scipy, takes_parameters_singly
 from jaxvm.fitting.curves.reading import cast, explain_floats, read_inputs
-from jaxvm.space.attempts import MISUSE
-from jaxvm.space.cautions import warn
+from jaxvm.space.arguments import MISUSE
+from jaxvm.space.checks import warn
 from jaxvm.staging.records import PyTree
 
 # A cost is made before the parameters are known, so its data are read in the widest precision.

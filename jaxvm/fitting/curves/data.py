@@ -15,7 +15,7 @@ from jaxvm.fitting.curves.reading import (
     read_numbers,
     read_sigma,
 )
-from jaxvm.staging.products import matmul
+from jaxvm.staging.linalg import matmul
 from jaxvm.staging.records import PyTree, Record, static
 
 

@@ -11,8 +11,8 @@ import numpy as np
 
 from jaxvm.fitting.curves.data import Data
 from jaxvm.fitting.curves.reading import Inputs, explain_floats
-from jaxvm.space.attempts import MISUSE, first_that_works
-from jaxvm.space.cautions import warn
+from jaxvm.space.arguments import MISUSE, first_that_works
+from jaxvm.space.checks import warn
 from jaxvm.space.layout import Layout
 from jaxvm.staging.executables import bounded_jit
 from jaxvm.staging.program import Program, trace

@@ -7,8 +7,7 @@ from jaxvm.fitting.curves.data import Data
 from jaxvm.fitting.curves.losses import Loss
 from jaxvm.machine.state import State
 from jaxvm.methods.least_squares.linearization import Linearization
-from jaxvm.staging.decompositions import triangle
-from jaxvm.staging.products import matmul
+from jaxvm.staging.linalg import matmul, triangle
 from jaxvm.staging.program import Program
 from jaxvm.staging.records import Record, static
 

@@ -13,8 +13,7 @@ from jaxvm.methods.least_squares.linearization import Linearization, rank_thresh
 from jaxvm.space.feasible.plane import Plane
 from jaxvm.space.feasible.region import Region
 from jaxvm.staging.control import first_of
-from jaxvm.staging.decompositions import eigen, singular
-from jaxvm.staging.products import matmul
+from jaxvm.staging.linalg import eigen, matmul, singular
 from jaxvm.staging.records import Record
 
 

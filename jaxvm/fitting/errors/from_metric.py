@@ -11,9 +11,8 @@ from jaxvm.fitting.problems import Problem
 from jaxvm.machine.result import Result
 from jaxvm.methods.solver import method_of
 from jaxvm.objective.differences import slope
-from jaxvm.staging.decompositions import eigen
 from jaxvm.staging.executables import bounded_jit
-from jaxvm.staging.products import matmul
+from jaxvm.staging.linalg import eigen, matmul
 from jaxvm.staging.program import trace
 from jaxvm.staging.records import PyTree
 

@@ -22,12 +22,12 @@ from jaxvm.drivers.stepping import run_each
 from jaxvm.fitting.errors.covariance import correlations, standard_deviations
 from jaxvm.fitting.problems import Problem
 from jaxvm.machine.result import Result
-from jaxvm.objective.autodiff.recovering import without_recovery
+from jaxvm.objective.autodiff.recovery import without_recovery
 from jaxvm.space.checks import Number, check_number
 from jaxvm.space.feasible.polytope import enter
 from jaxvm.staging.control import or_zeros, repeat, select
 from jaxvm.staging.executables import bounded_jit, can_run_now
-from jaxvm.staging.products import matmul
+from jaxvm.staging.linalg import matmul
 from jaxvm.staging.records import PyTree, Record
 
 # Boole's and Simpson's rules, on five even points.

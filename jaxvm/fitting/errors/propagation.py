@@ -5,10 +5,9 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
-from jaxvm.objective.jacobian import value_and_slopes
-from jaxvm.space.layout import Layout
-from jaxvm.space.parameters import as_parameters
-from jaxvm.staging.products import matmul
+from jaxvm.objective.tracing import value_and_slopes
+from jaxvm.space.layout import Layout, as_parameters
+from jaxvm.staging.linalg import matmul
 from jaxvm.staging.program import trace
 from jaxvm.staging.records import PyTree
 

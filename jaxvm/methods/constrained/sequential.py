@@ -60,7 +60,7 @@ from jaxvm.space.feasible.region import Region
 from jaxvm.space.layout import Layout
 from jaxvm.space.vectors import max_norm
 from jaxvm.staging.control import first_of, repeat, select, when
-from jaxvm.staging.products import FULL_PRECISION, matmul
+from jaxvm.staging.linalg import FULL_PRECISION, matmul
 from jaxvm.staging.records import PyTree, Record, at_trace_time, static
 
 # The least ρ, in units in which the gradients of f and of the constraint have length 1.

@@ -10,10 +10,15 @@ from jaxvm.methods.constrained.method import LinearizedPoint
 from jaxvm.methods.constrained.sequential import SequentialQuadratic
 from jaxvm.methods.solver import DEFAULT_MAX_EVALS, Solver, method_of, with_settings
 from jaxvm.safeguards import wrapper
-from jaxvm.space.checks import Number, as_size, as_tolerance, check_objective_value
+from jaxvm.space.checks import (
+    Number,
+    as_size,
+    as_tolerance,
+    check_objective_value,
+    explains_keywords,
+)
 from jaxvm.space.feasible.box import Bounds
 from jaxvm.space.feasible.general import KINDS, PerConstraint, Rows, as_jacobian, as_values
-from jaxvm.space.keywords import explains_keywords
 from jaxvm.staging.debugging import suspends_debugging
 from jaxvm.staging.kernels.call import call_as_kernel
 from jaxvm.staging.records import PyTree, is_traced

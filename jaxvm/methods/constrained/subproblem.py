@@ -16,7 +16,7 @@ from jaxvm.space.feasible import quadratic
 from jaxvm.space.feasible.box import Box
 from jaxvm.space.feasible.general import Rows
 from jaxvm.staging.kernels.eligibility import LIBRARY_REDUCTION
-from jaxvm.staging.products import matmul
+from jaxvm.staging.linalg import matmul
 from jaxvm.staging.records import Record
 
 # Powell's damping: the curvature along a step may fall to this share of the model's, and no lower.

@@ -18,7 +18,7 @@ from jaxvm.space.feasible import polytope
 from jaxvm.space.feasible.box import Box
 from jaxvm.space.feasible.plane import is_immobile
 from jaxvm.staging.control import repeat, select
-from jaxvm.staging.products import matmul
+from jaxvm.staging.linalg import matmul
 from jaxvm.staging.records import Record
 
 

@@ -16,8 +16,7 @@ from jaxvm.methods.dense.metric import Metric
 from jaxvm.methods.linesearch import Search
 from jaxvm.methods.solver import DEFAULT_MAX_EVALS, Solver
 from jaxvm.space import vectors
-from jaxvm.space.checks import Number, as_size, as_tolerance, check_number
-from jaxvm.space.keywords import explains_keywords
+from jaxvm.space.checks import Number, as_size, as_tolerance, check_number, explains_keywords
 from jaxvm.space.vectors import is_positive
 from jaxvm.staging.control import branch
 from jaxvm.staging.records import PyTree, is_traced

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxvm.space import vectors
 from jaxvm.space.feasible.plane import Plane
 from jaxvm.staging.kernels.eligibility import SMALL_ARRAY
-from jaxvm.staging.products import matmul
+from jaxvm.staging.linalg import matmul
 from jaxvm.staging.records import Record
 
 

@@ -14,7 +14,7 @@ from jaxvm.methods.dense.factor import Factor, Spectrum, decompose
 from jaxvm.space.feasible.plane import Plane
 from jaxvm.space.feasible.region import Region
 from jaxvm.space.layout import Layout
-from jaxvm.staging.products import matmul
+from jaxvm.staging.linalg import matmul
 from jaxvm.staging.records import PyTree, Record, is_traced
 
 

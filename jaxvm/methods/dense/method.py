@@ -24,7 +24,7 @@ from jaxvm.space.feasible.region import Region
 from jaxvm.space.layout import Layout
 from jaxvm.space.vectors import max_norm, norm
 from jaxvm.staging.control import branch, select
-from jaxvm.staging.products import matmul
+from jaxvm.staging.linalg import matmul
 from jaxvm.staging.records import PyTree, Record, at_trace_time, is_traced, static
 
 # Along a kink or the edge of a domain, tiny steps can go on lowering f for ever. A run creeps if

@@ -10,7 +10,7 @@ from jaxvm.space import vectors
 from jaxvm.space.feasible.plane import Plane
 from jaxvm.space.vectors import is_positive
 from jaxvm.staging.control import branch, select
-from jaxvm.staging.products import matmul
+from jaxvm.staging.linalg import matmul
 from jaxvm.staging.records import Record
 
 

@@ -14,11 +14,17 @@ from jaxvm.methods.dense.method import DEFAULT_MAX_SIZE, DenseMethod, Iteration,
 from jaxvm.methods.dense.metric import Metric
 from jaxvm.methods.solver import DEFAULT_MAX_EVALS, Solver
 from jaxvm.space import vectors
-from jaxvm.space.checks import Number, as_size, as_switch, as_tolerance, check_number
-from jaxvm.space.keywords import explains_keywords
+from jaxvm.space.checks import (
+    Number,
+    as_size,
+    as_switch,
+    as_tolerance,
+    check_number,
+    explains_keywords,
+)
 from jaxvm.space.vectors import is_positive
 from jaxvm.staging.control import branch, select
-from jaxvm.staging.products import matmul
+from jaxvm.staging.linalg import matmul
 from jaxvm.staging.records import PyTree, Record, is_traced, static
 
 MAX_REFUSALS = 30

@@ -25,9 +25,8 @@ import jax.numpy as jnp
 from jaxvm.space import vectors
 from jaxvm.space.layout import Layout
 from jaxvm.space.vectors import Vector
-from jaxvm.staging.control import computed_once, is_small
-from jaxvm.staging.platforms import cheap_branches
-from jaxvm.staging.products import FULL_PRECISION
+from jaxvm.staging.control import cheap_branches, computed_once, is_small
+from jaxvm.staging.linalg import FULL_PRECISION
 from jaxvm.staging.records import Record, is_function
 from jaxvm.staging.sharding import whole_like
 

@@ -32,11 +32,9 @@ from jaxvm.space.checks import Number
 from jaxvm.space.feasible.region import Region
 from jaxvm.space.layout import Layout
 from jaxvm.space.vectors import Vector
-from jaxvm.staging.control import after, branches, computed_once, is_small
-from jaxvm.staging.numbers import Flag, Numbers
-from jaxvm.staging.platforms import cheap_branches
+from jaxvm.staging.control import after, branches, cheap_branches, computed_once, is_small
 from jaxvm.staging.program import trace
-from jaxvm.staging.records import PyTree, Record, static
+from jaxvm.staging.records import Flag, Numbers, PyTree, Record, static
 
 # With more variables than this for each pair, steps seldom repeat a direction. They follow the
 # recurrence of conjugate gradients, which needs the newest pairs and suffers by a fresh start.

@@ -13,8 +13,7 @@ from jaxvm.methods.lbfgs.memory import kind_of
 from jaxvm.methods.lbfgs.method import LimitedMemory
 from jaxvm.methods.solver import DEFAULT_MAX_EVALS, Solver, method_of, with_settings
 from jaxvm.safeguards import wrapper
-from jaxvm.space.checks import Number, as_size, as_tolerance, check_number
-from jaxvm.space.keywords import explains_keywords
+from jaxvm.space.checks import Number, as_size, as_tolerance, check_number, explains_keywords
 from jaxvm.space.vectors import Vector
 from jaxvm.staging.control import branch
 from jaxvm.staging.debugging import suspends_debugging

@@ -18,10 +18,8 @@ from jaxvm.space.feasible.box import Box
 from jaxvm.space.feasible.polytope import binding, enter
 from jaxvm.space.feasible.region import Region
 from jaxvm.space.layout import Layout
-from jaxvm.staging.control import repeat, select
-from jaxvm.staging.decompositions import singular
-from jaxvm.staging.platforms import repeat_briefly
-from jaxvm.staging.products import matmul
+from jaxvm.staging.control import repeat, repeat_briefly, select
+from jaxvm.staging.linalg import matmul, singular
 from jaxvm.staging.records import Record
 
 # The first radius, as a share of the start. A bold first step tends to carry a rate or a width to

@@ -14,10 +14,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxvm.objective.autodiff import forward, hazards
-from jaxvm.objective.autodiff.nearby import NEAR, moved, recovered
-from jaxvm.objective.autodiff.residuals import with_own_residuals
+from jaxvm.objective.autodiff.custom_rules import (
+    for_custom_rule,
+    restricted,
+    tangent_of,
+    with_headroom,
+    with_own_residuals,
+)
+from jaxvm.objective.autodiff.recovery import NEAR, moved, recovered
 from jaxvm.objective.autodiff.strong_zero import strongly
-from jaxvm.objective.autodiff.tangents import for_custom_rule, restricted, tangent_of, with_headroom
 from jaxvm.space.layout import Layout
 from jaxvm.staging.program import Program, trace
 from jaxvm.staging.records import PyTree, is_traced

@@ -4,7 +4,7 @@ At t = 0, √(pt) does not depend on p, but the chain rule multiplies the root's
 An `exp` that overflows does the like, and so does the branch that a `where` discards. In each case
 the zero is exact, and it is right that it should win (Knuth, Amer. Math. Monthly 99, 1992).
 
-It is wrong where the zero holds at one point only, as in (√x)² at 0. `nearby.py` sees to that.
+It is wrong where the zero holds at one point only, as in (√x)² at 0. `recovery.py` sees to that.
 """
 
 import functools

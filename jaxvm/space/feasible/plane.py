@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 
-from jaxvm.staging.products import matmul
+from jaxvm.staging.linalg import matmul
 from jaxvm.staging.records import Record
 
 Constraints = tuple[jax.Array, jax.Array]

@@ -8,7 +8,7 @@ from jaxvm.space.feasible.box import Box
 from jaxvm.space.feasible.plane import Plane, is_immobile
 from jaxvm.space.feasible.region import Region
 from jaxvm.staging.control import repeat
-from jaxvm.staging.products import matmul
+from jaxvm.staging.linalg import matmul
 
 # A projection is taken to be wrong by up to this many roundings of its terms.
 ROUNDING_UNITS = 8

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 
 from jaxvm.space.feasible.region import Region
 from jaxvm.space.vectors import Vector
-from jaxvm.staging.products import matmul
+from jaxvm.staging.linalg import matmul
 from jaxvm.staging.records import Record
 
 

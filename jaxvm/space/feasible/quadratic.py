@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxvm.staging.control import repeat
-from jaxvm.staging.products import matmul
+from jaxvm.staging.linalg import matmul
 from jaxvm.staging.records import Record
 
 # A row within this many rounding errors of the active rows' span lies in it.

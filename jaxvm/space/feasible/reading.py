@@ -7,14 +7,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxvm.space.cautions import warn
+from jaxvm.space.checks import warn
 from jaxvm.space.feasible.box import Bounds, Box
 from jaxvm.space.feasible.plane import Constraints, Plane
 from jaxvm.space.feasible.region import Region
 from jaxvm.space.layout import Layout
 from jaxvm.space.vectors import Vector
 from jaxvm.staging.executables import bounded_jit
-from jaxvm.staging.products import matmul
+from jaxvm.staging.linalg import matmul
 from jaxvm.staging.program import Program, trace
 from jaxvm.staging.records import PyTree, at_trace_time, is_traced, snapshot
 

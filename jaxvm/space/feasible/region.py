@@ -7,7 +7,7 @@ from jaxvm.space import vectors
 from jaxvm.space.feasible.box import Box
 from jaxvm.space.feasible.plane import Constraints, Plane, is_immobile, is_satisfied
 from jaxvm.space.vectors import Vector
-from jaxvm.staging.products import matmul
+from jaxvm.staging.linalg import matmul
 from jaxvm.staging.records import Record
 
 

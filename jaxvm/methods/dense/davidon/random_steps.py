@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxvm.methods.dense.factor import Spectrum
 from jaxvm.space import vectors
 from jaxvm.space.feasible.region import Region
-from jaxvm.staging.products import matmul
+from jaxvm.staging.linalg import matmul
 
 
 def unit_step(key: jax.Array, metric: Spectrum) -> jax.Array:

@@ -5,8 +5,14 @@ from typing import Any
 from jaxvm.methods.dense.davidon.method import VariableMetric
 from jaxvm.methods.dense.method import DEFAULT_MAX_SIZE
 from jaxvm.methods.solver import DEFAULT_MAX_EVALS, Solver
-from jaxvm.space.checks import Number, as_size, as_switch, as_tolerance, check_number
-from jaxvm.space.keywords import explains_keywords
+from jaxvm.space.checks import (
+    Number,
+    as_size,
+    as_switch,
+    as_tolerance,
+    check_number,
+    explains_keywords,
+)
 from jaxvm.staging.records import PyTree, is_traced
 
 

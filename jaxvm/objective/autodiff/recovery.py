@@ -14,6 +14,7 @@ One loop takes all the readings into one array, so that the function is compiled
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -23,11 +24,60 @@ import numpy as np
 from jaxvm.objective.autodiff.strong_zero import strong_derivative
 from jaxvm.space.layout import Layout
 from jaxvm.staging.control import repeat, when
-from jaxvm.staging.executables import bounded_jit
-from jaxvm.staging.products import matmul
+from jaxvm.staging.executables import ahead, bounded_jit, can_run_now
+from jaxvm.staging.linalg import matmul
 from jaxvm.staging.program import Program
 from jaxvm.staging.records import PyTree, Record, is_traced, static
 from jaxvm.staging.sharding import varied, varying_axes
+
+
+class Recovering(Program):
+    """Its code is the derivative as JAX gives it, and a call is `recover(that, *arguments)`.
+
+    The recovery takes many times longer to compile than the derivative, and few solves use it. A
+    compiled loop must carry it, but Python can leave it out until the first NaN.
+    """
+
+    recover: Callable[..., PyTree] = static()
+
+    @classmethod
+    def of(cls, derivative: Program, recover: Callable[..., PyTree]) -> "Recovering":
+        return cls(derivative.constants, derivative.code, recover)
+
+    @property
+    def plain(self) -> Program:
+        return Program(self.constants, self.code)
+
+    def __call__(self, *arguments: PyTree) -> PyTree:
+        return self.recover(self.plain, *arguments)
+
+
+def can_recover(tree: PyTree) -> bool:
+    return any(map(_is_recovering, jax.tree.leaves(tree, is_leaf=_is_recovering)))
+
+
+def without_recovery(tree: PyTree) -> PyTree:
+    """It has the same leaves."""
+    return jax.tree.map(lambda v: v.plain if _is_recovering(v) else v, tree, is_leaf=_is_recovering)
+
+
+def recovering_late(jitted: Callable[..., PyTree], *examples: PyTree) -> Callable[..., PyTree]:
+    """As `ahead`, and with the recovery compiled only once an output is not finite."""
+    if not (can_run_now(examples) and can_recover(examples)):
+        return ahead(jitted, *examples)
+    plain = ahead(jitted, *without_recovery(examples))
+
+    def call(*arguments: PyTree) -> PyTree:
+        outputs = plain(*arguments)
+        finite = all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(outputs))
+        return outputs if finite else jitted(*arguments)
+
+    return call
+
+
+def _is_recovering(node: Any) -> bool:
+    return isinstance(node, Recovering)
+
 
 # A near point is this many roundings away, so that its derivative is as good as that at x.
 NEAR = 4

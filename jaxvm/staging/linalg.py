@@ -1,4 +1,4 @@
-"""QR, singular and eigenvalue decompositions.
+"""Products in full precision, and QR, singular and eigenvalue decompositions.
 
 A call to LAPACK costs more than all the arithmetic on a small matrix, and keeps the loop around it
 from becoming one native function. So small matrices are decomposed here, by plain operations.
@@ -8,10 +8,16 @@ On a GPU their loops would wait for the host at each pass, so the library serves
 import jax
 import jax.numpy as jnp
 
-from jaxvm.staging.control import repeat
+from jaxvm.staging.control import by_platform, repeat
 from jaxvm.staging.kernels.eligibility import SMALL_ARRAY
-from jaxvm.staging.platforms import by_platform
-from jaxvm.staging.products import matmul
+
+# An accelerator's default rounds the factors of a float32 product to 11 bits or fewer.
+FULL_PRECISION = jax.lax.Precision.HIGHEST
+
+
+def matmul(a: jax.Array, b: jax.Array) -> jax.Array:
+    return jnp.matmul(a, b, precision=FULL_PRECISION)
+
 
 FEW_COLUMNS = 10
 MAX_SWEEPS = 30
