@@ -147,7 +147,7 @@ def test_fixed_variables_and_constraints():
 def test_curvature_is_judged_in_any_units(dtype):
     @jax.jit
     def fit(hessian, units, start):
-        scaled = hessian / units / units[:, None]
+        scaled = hessian / units[None] / units[:, None]
         return jaxvm.fit(
             quadratic, start * units, (scaled, jnp.zeros(3)), errordef=0.5, errors=units
         )

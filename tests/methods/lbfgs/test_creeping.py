@@ -108,4 +108,5 @@ def test_soft_directions_are_remembered(dtype):
     result = jax.jit(solve)(hessians)
     # Dropping the oldest pair takes 150 evaluations or more.
     assert result.success.all() and np.median(result.nfev) < 135
-    np.testing.assert_allclose(result.x - centre, 0, atol=1e-3 if dtype == np.float32 else 1e-8)
+    errors = result.x - centre[None]
+    np.testing.assert_allclose(errors, 0, atol=1e-3 if dtype == np.float32 else 1e-8)
