@@ -26,8 +26,10 @@ CROWDED_MAPS = 32_765
 
 _recent: collections.OrderedDict[Hashable, Any] = collections.OrderedDict()
 _remembering = threading.RLock()
-# JAX keeps a trace for as long as it is valid, so `jax.clear_caches` empties this too.
-_compiled: weakref.WeakKeyDictionary[Any, dict[Any, Any]] = weakref.WeakKeyDictionary()
+# JAX keeps a trace until its settings change or its caches are cleared. So that of `_nothing`
+# stands for the settings, and is far quicker to look up than that of a real program.
+_nothing = jax.jit(lambda: None)
+_compiled: weakref.WeakKeyDictionary[Any, Any] = weakref.WeakKeyDictionary()
 # Two threads would get the same lowered module, and must not both hand it to the compiler.
 _lowering = threading.RLock()
 
@@ -42,12 +44,12 @@ class bounded_jit(Generic[T]):
         self._function, self._options = function, options
 
     def __call__(self, *arguments: Any, **keywords: Any) -> T:
-        return self._jit_for(*arguments, **keywords)(*arguments, **keywords)
+        return self.jit_for(*arguments, **keywords)(*arguments, **keywords)
 
     def trace(self, *arguments: Any) -> Any:
-        return self._jit_for(*arguments).trace(*arguments)
+        return self.jit_for(*arguments).trace(*arguments)
 
-    def _jit_for(self, *arguments: Any, **keywords: Any) -> Any:
+    def jit_for(self, *arguments: Any, **keywords: Any) -> Any:
         """A `jax.jit` for such arguments alone. JAX frees its code when it is dropped."""
         leaves, structure = jax.tree.flatten((arguments, keywords))
         key = self, structure, tuple(map(_kind_of, leaves))
@@ -97,12 +99,15 @@ class Executable:
         """
         leaves, structure = jax.tree.flatten((*examples, donated) if donated != () else examples)
         self._kept = len(leaves) - len(jax.tree.leaves(donated))
-        traced = _flat.trace(function, structure, leaves[: self._kept], leaves[self._kept :])
-        place = _place_of(leaves)
-        key = tiny, place, jax.config.jax_default_device  # type: ignore[attr-defined]
+        arguments = function, structure, leaves[: self._kept], leaves[self._kept :]
+        jitted, place = _flat.jit_for(*arguments), _place_of(leaves)
+        weak = tuple(getattr(leaf, "weak_type", False) for leaf in leaves)
+        key = tiny, weak, place, jax.config.jax_default_device  # type: ignore[attr-defined]
         with _lowering:
-            known = _compiled.setdefault(traced.jaxpr, {})
+            programs = _compiled.setdefault(_nothing.trace().jaxpr, weakref.WeakKeyDictionary())
+            known = programs.setdefault(jitted, {})
             if key not in known:
+                traced = jitted.trace(*arguments)
                 outputs, shape = traced.out_info
                 quickly = tiny and _is_cpu(place)
                 future = _in_background(functools.partial(_compile, traced.lower(), quickly))
