@@ -27,7 +27,7 @@ from jaxvm.machine.result import Result
 from jaxvm.machine.status import Status, first_status
 from jaxvm.objective.autodiff.recovery import can_recover, without_recovery
 from jaxvm.safeguards import wrapper
-from jaxvm.staging.control import branch, first_of, or_zeros
+from jaxvm.staging.control import branch, first_of, is_small, or_zeros
 from jaxvm.staging.executables import Executable, bounded_jit, can_run_now
 from jaxvm.staging.kernels.call import call_as_kernel
 from jaxvm.staging.packing import Packed
@@ -35,7 +35,9 @@ from jaxvm.staging.program import Program, has_callbacks
 from jaxvm.staging.records import PyTree, count_numbers
 from jaxvm.staging.sharding import within_mesh_of
 
-# After so many evaluations, the calls from Python have cost as much as compiling the whole loop.
+# After so many evaluations, passing small arrays from the host has cost as much as placing them.
+SHORT_RUN = 24
+# After so many, the calls from Python have cost as much as compiling the whole loop.
 LONG_RUN = 30_000
 # Steps wait for the device only this often, and risk so many needless evaluations at the end.
 LOOK_SECONDS, MOST_UNSEEN = 0.01, 8
@@ -233,7 +235,7 @@ class Steps(Stepper):
 
         If it is `timed`, all is compiled first. It goes on for at most `budget` evaluations.
         """
-        self._programs = programs = _ALONE if wanted is None else _IN_LANES
+        self._programs, self._lanes = (_ALONE, 1) if wanted is None else (_IN_LANES, wanted.size)
         self._objective, hopeful = problem.objective, np.bool_(can_recover(problem.objective))
         self._ending = problem.replace(
             objective=None, region=None, x0=None, state=None, stop=problem.stop and ()
@@ -243,40 +245,58 @@ class Steps(Stepper):
 
         # The step and the safeguards take longest, so only what gives their shapes goes first.
         tiny = count_numbers(problem.x0) ** 2 <= TINY_SOLVE
-        begin = Executable(programs.begin, None, start, wanted, tiny=tiny)
-        self._like, report = like, _ = begin.output
-        found, small = self.compile_objective(like), like.replace(large=None)
-        # The size leaves out any history, which must not change the rounding.
-        size = count_numbers(like.shapes().state) * (1 if wanted is None else wanted.size)
-        changing = functools.partial(Executable, donated=like.large, tiny=size <= TINY_SOLVE)
-        self._advance = changing(
-            programs.advance, hopeful, rules, found, small, tiny=size <= TINY_STEP
-        )
-        self._attend = functools.cache(
-            lambda: changing(programs.attend, None, rules, found, report, small)
-        )
-        # The default rule always ends with a check. A solve with a tolerance seldom needs one.
-        expected = wrapper.has_checks(rules.method) and (timed or not rules.method.has_tolerance)
-        self._later = [self._attend()] if expected else []
-        self._end = Executable(
-            programs.end, np.int32(0), self._ending, like, tiny=size <= TINY_SOLVE
-        )
-        self._later.append(self._end)
-        self._test = problem.stop and Executable(_is_to_stop, problem.stop, like)
+        begin = Executable(self._programs.begin, None, start, wanted, tiny=tiny)
+        self._compile(*begin.output, hopeful, rules, problem.stop, timed)
 
-        self._data, self._stop, self._rules, self._hopeful = _on_device(
-            problem.objective, problem.stop, rules, hopeful
-        )
-        first = [self._evaluate, self._advance, self._test]
-        for each in filter(None, first + self._later if timed else first):
-            each.wait()
         # The user would see a needless evaluation that has a callback.
         careful = problem.stop or problem.glance or has_callbacks(problem.objective)
         self.pace = Pace(LOOK_SECONDS, 1 if careful else MOST_UNSEEN)
+        inputs = problem.objective, problem.stop, (hopeful, rules)
+        self._data, self._stop, self._rules = map(jax.tree.leaves, inputs)
         self._limit, self._checking = math.inf, False
         self._keep(begin.flat(jax.tree.leaves((start, wanted))))
         self._read()
         self._limit = self._nfev + budget
+        self._place_at: float = self._nfev + (SHORT_RUN if is_small(inputs) else 0)
+
+    def _compile(
+        self,
+        like: Packed,
+        report: Any,
+        hopeful: Any,
+        rules: Problem,
+        stop: Program | None,
+        timed: bool,
+    ) -> None:
+        """Begin to compile the other programs, and wait for those that every evaluation needs."""
+        programs, self._like = self._programs, like
+        found, small = self.compile_objective(like), like.replace(large=None)
+        # The size is the state's alone, since a history must not change the rounding.
+        size = like.first_size * self._lanes
+        seldom = functools.partial(Executable, tiny=size <= TINY_SOLVE)
+        self._advance = Executable(
+            programs.advance,
+            hopeful,
+            rules,
+            found,
+            small,
+            donated=like.large,
+            tiny=size <= TINY_STEP,
+        )
+        self._attend = functools.cache(
+            lambda: seldom(
+                programs.attend, hopeful, rules, found, report, small, donated=like.large
+            )
+        )
+        # The default rule always ends with a check. A solve with a tolerance seldom needs one.
+        expected = wrapper.has_checks(rules.method) and (timed or not rules.method.has_tolerance)
+        self._later = [self._attend()] if expected else []
+        self._end = seldom(programs.end, np.int32(0), self._ending, like)
+        self._later.append(self._end)
+        self._test = stop and Executable(_is_to_stop, stop, like)
+        first = [self._evaluate, self._advance, self._test]
+        for each in filter(None, first + self._later if timed else first):
+            each.wait()
 
     def compile_objective(self, like: Packed) -> Evaluation:
         """Prepare `evaluate` for states like this, and give the shapes of what it will find."""
@@ -289,12 +309,16 @@ class Steps(Stepper):
         return self._evaluate.flat([*self._data, *state])
 
     def take(self, count: int) -> int:
+        if self._nfev >= self._place_at:
+            self._place_at = math.inf
+            self._data, self._stop, self._rules = map(
+                _placed, (self._data, self._stop, self._rules)
+            )
         # A step that needs a check or a recovery changes nothing, however often it is repeated.
         count = 1 if self._checking else int(min(count, self._limit - self._nfev))
         for _ in range(count):
             found = self.evaluate([*self._small, *self._large])
-            arguments = [*self._hopeful, *self._rules, *found, *self._small]
-            self._keep(self._advance.flat(arguments, self._large))
+            self._keep(self._advance.flat([*self._rules, *found, *self._small], self._large))
         outcomes = self._read()
         self._checking = Outcome.NEEDS_CHECK in outcomes
         if self._checking:
@@ -303,7 +327,7 @@ class Steps(Stepper):
             self._read()
         if Outcome.NEEDS_RECOVERY in outcomes:
             self._evaluate = Executable(self._programs.evaluate, self._objective, self._like)
-            (self._hopeful,) = _on_device(np.False_)
+            self._rules[0] = jax.device_put(np.False_)  # no longer hopeful
         return count
 
     def verdict(self) -> Status:
@@ -333,12 +357,8 @@ class Steps(Stepper):
         return outcomes
 
 
-def _on_device(*trees: PyTree) -> list[list[jax.Array]]:
-    """The leaves of each, so that no call need flatten a tree or send a number again."""
-    leaves = list(map(jax.tree.leaves, trees))
-    on_host = [v for each in leaves for v in each if not isinstance(v, jax.Array)]
-    sent = iter(jax.device_put(on_host))
-    return [[v if isinstance(v, jax.Array) else next(sent) for v in each] for each in leaves]
+def _placed(leaves: list[Any]) -> list[jax.Array]:
+    return [leaf if isinstance(leaf, jax.Array) else jax.device_put(leaf) for leaf in leaves]
 
 
 # The programs of `Steps`. The first argument of each is what all the lanes of a batch share.
@@ -387,7 +407,7 @@ def _advanced(hopeful: jax.Array, rules: Problem, found: Evaluation, packed: Pac
 
 
 def _attend(
-    _: None,
+    _: jax.Array,
     rules: Problem,
     found: Evaluation,
     report: jax.Array,
@@ -436,7 +456,7 @@ def _evaluate_unless_done(objective: Objective, packed: Packed) -> Evaluation:
 
 
 def _attend_if_due(
-    _: None,
+    _: jax.Array,
     rules: Problem,
     found: Evaluation,
     report: jax.Array,

@@ -112,9 +112,11 @@ class Packed(Record):
             types=tuple(_Type(leaf.shape, leaf.dtype) for leaf in leaves),
         )
 
-    def shapes(self) -> PyTree:
-        """The pytree, with leaves that have a size but no memory."""
-        return self.structure.unflatten(np.empty(each.shape, []) for each in self.types)
+    @property
+    def first_size(self) -> int:
+        """How many numbers are in the pytree's first child."""
+        count = self.structure.children()[0].num_leaves
+        return sum(math.prod(each.shape) for each in self.types[:count])
 
     def unpacked(self) -> PyTree:
         large, used = iter(self.large), dict.fromkeys(self.small, 0)

@@ -3,6 +3,7 @@
 import collections
 import gc
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -75,3 +76,14 @@ def test_data_of_new_lengths_leave_no_code_behind(name, keep):
         assert FITS[name](t, 3 * np.exp(-t) + 0.05 * np.cos(7 * t)).valid
         counts.append(alive())
     assert counts[-1] <= counts[-4]
+
+
+def test_a_program_follows_jaxs_settings_and_weak_types():
+    def as_float(x):
+        return x.astype(float)
+
+    for wide in True, False, True:
+        with jax.enable_x64(wide):
+            assert Executable(as_float, np.int32(1)).output.dtype == ("f8" if wide else "f4")
+    for x in jnp.asarray(1.0), jnp.ones(()):
+        assert Executable(double, x).output.weak_type == x.weak_type
