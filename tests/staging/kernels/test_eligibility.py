@@ -1,4 +1,6 @@
-"""Everything that is called plain must compile under the hint, and give the same numbers."""
+"""Everything that is called plain must compile into one kernel, and give the same numbers."""
+
+import functools
 
 import jax
 import jax.numpy as jnp
@@ -6,18 +8,17 @@ import jaxlib
 import numpy as np
 import pytest
 
-from jaxvm.staging.kernels import eligibility, lowering
+from jaxvm.staging.kernels import eligibility
 from jaxvm.staging.kernels.call import call_as_kernel
+from jaxvm.staging.kernels.primitive import HINTED_RELEASE
 from jaxvm.staging.program import equations
 from tests.staging.kernels.eligible_cases import cases_for
 
-pytestmark = pytest.mark.skipif(
-    jax.default_backend() != "cpu" or not jaxlib.__version__.startswith(lowering.HINTED_RELEASE),
-    reason="no hint is given here",
-)
+pytestmark = pytest.mark.skipif(jax.default_backend() != "cpu", reason="kernels are for a CPU")
 
 # What can go wrong does so before LLVM's optimizer, which takes most of the time.
 QUICK = {"xla_backend_optimization_level": 0}
+KERNEL = "xla_cpu_small_call"
 DTYPES = sorted(eligibility.PLAIN_DTYPES, key=str)
 
 
@@ -30,20 +31,31 @@ def numbers(shape, dtype=np.float64):
 
 
 def every_case(a):
-    return {name: case(a) for name, case in cases_for(a.dtype).items()}
+    with jax.numpy_rank_promotion("allow"):
+        return {name: case(a) for name, case in cases_for(a.dtype).items()}
+
+
+def lower(function, *arguments):
+    call = functools.partial(call_as_kernel, jax.jit(function), outermost=True)
+    return jax.jit(call).lower(*arguments)
 
 
 def as_kernel(function, *arguments):
-    """The outputs, and the number of calls that carry the hint."""
-    lowered = jax.jit(lambda *a: call_as_kernel(jax.jit(function), *a)).lower(*arguments)
-    calls = [line for line in lowered.as_text().splitlines() if "xla_cpu_small_call" in line]
-    assert all("call @kernel" in line for line in calls)
-    return lowered.compile(QUICK)(*arguments), len(calls)
+    """The outputs, the kernels asked for (by a hint or a loop), and whether XLA made it one."""
+    lowered, plain = lower(function, *arguments), jax.jit(function).lower(*arguments)
+    requests = lowered.as_text().count(KERNEL) or (
+        lowered.as_text().count("stablehlo.while") - plain.as_text().count("stablehlo.while")
+    )
+    compiled = lowered.compile(QUICK)
+    entry = compiled.as_text().partition("ENTRY")[2]
+    return compiled(*arguments), requests, KERNEL in entry and " while(" not in entry
 
 
-def check_kernel(function, *arguments, rtol=1e-12):
-    found, hints = as_kernel(function, *arguments)
-    assert hints == 1
+def check_kernel(function, *arguments, rtol=1e-12, small=True):
+    """Unless it is `small`, an XLA that takes no hint may choose to make no kernel."""
+    found, asked, made = as_kernel(function, *arguments)
+    assert asked == 1
+    assert made or (not small and not jaxlib.__version__.startswith(HINTED_RELEASE))
     expected = jax.tree.leaves_with_path(jax.jit(function, compiler_options=QUICK)(*arguments))
     for got, (path, wanted) in zip(jax.tree.leaves(found), expected, strict=True):
         np.testing.assert_allclose(got, wanted, rtol=rtol, err_msg=str(path), strict=True)
@@ -80,7 +92,7 @@ def test_the_largest_plain_operations():
     side = eligibility.LIBRARY_SIDE - 1
     shapes = [(eligibility.SMALL_ARRAY // 128, 128), (eligibility.SMALL_ARRAY,), (side, side)]
     arrays = [numbers(shape) for shape in shapes]
-    check_kernel(largest, *arrays)
+    check_kernel(largest, *arrays, small=False)
 
 
 def test_operands_that_go_unused_or_straight_through():
@@ -117,22 +129,22 @@ def test_constant_operands_within_a_loop():
         lambda a: jax.random.normal(jax.random.key(0)) + a[0],
     ],
 )
-def test_what_is_not_plain_runs_without_the_hint(function):
+def test_what_is_not_plain_runs_as_it_is(function):
     a = numbers((64, 64))
-    found, hints = as_kernel(function, a)
-    assert hints == 0
+    found, asked, _ = as_kernel(function, a)
+    assert asked == 0
     np.testing.assert_array_equal(found, jax.jit(function, compiler_options=QUICK)(a))
 
 
-def test_a_kernel_within_a_kernel_has_no_hint_of_its_own():
+def test_a_kernel_within_a_kernel_is_part_of_it():
     check_kernel(lambda a: 2 * call_as_kernel(jax.jit(jnp.sin), a), numbers(3))
 
 
 def test_an_untested_release_gets_no_hint(monkeypatch):
     monkeypatch.setattr(jaxlib, "__version__", "0.99.0")
-    assert as_kernel(jnp.sin, numbers(3))[1] == 0
+    assert KERNEL not in lower(jnp.sin, numbers(3)).as_text()
 
 
-def test_the_hint_can_be_turned_off(monkeypatch):
+def test_kernels_can_be_turned_off(monkeypatch):
     monkeypatch.setenv("JAXVM_NO_KERNELS", "1")
     assert as_kernel(jnp.sin, numbers(3))[1] == 0
