@@ -54,17 +54,16 @@ class bounded_jit(Generic[T]):
         leaves, structure = jax.tree.flatten((arguments, keywords))
         key = self, structure, tuple(map(_kind_of, leaves))
         with _remembering:
-            jitted = _recent.pop(key, None)
-            if jitted is None:
-                jitted = jax.jit(functools.partial(self._function), **self._options)
+            if key not in _recent:
                 room = max(len(_recent) // 2, FEWEST_PROGRAMS) if _is_crowded() else MOST_PROGRAMS
                 while len(_recent) >= room:
                     _recent.popitem(last=False)
-            _recent[key] = jitted
-        return jitted
+                _recent[key] = jax.jit(functools.partial(self._function), **self._options)
+            _recent.move_to_end(key)
+            return _recent[key]
 
 
-def _kind_of(leaf: Any) -> Hashable:
+def _kind_of(leaf: Any) -> Any:
     """An array's shape and dtype, a number's type, and a static argument itself."""
     if hasattr(leaf, "shape"):
         return leaf.shape, leaf.dtype

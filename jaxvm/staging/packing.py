@@ -70,7 +70,7 @@ def _unfused(function: Callable[..., PyTree], first: jax.Array, *rest: PyTree) -
 
     def within(first: jax.Array, *rest: PyTree) -> PyTree:
         # A sort keeps XLA from compiling a loop around all this into one huge kernel.
-        true = jax.lax.sort(computed_once(np.array([False, True])))[1]
+        true = jax.lax.sort(computed_once(jnp.arange(2) > 0))[1]
         return jitted(jax.lax.select(true, first, jnp.zeros_like(first)), *rest)
 
     def on_cpu(*operands: PyTree) -> PyTree:
