@@ -116,7 +116,9 @@ def test_intervals_contours_and_axes_follow_the_sandwich():
     lower, upper = map(flat, fit.interval())
     np.testing.assert_allclose((upper - lower) / 2, flat(fit.errors), rtol=0.01)
     lengths, directions = fit.axes
-    np.testing.assert_allclose(directions * lengths**2 @ directions.T, fit.covariance, atol=1e-9)
+    np.testing.assert_allclose(
+        directions * lengths[None] ** 2 @ directions.T, fit.covariance, atol=1e-9
+    )
     offsets = np.asarray(fit.contour("total", "width", points=9)) - flat(fit.x)[1:]
     distances = np.sum(offsets * np.linalg.solve(fit.covariance[1:, 1:], offsets.T).T, axis=1)
     np.testing.assert_allclose(distances, 1, atol=0.1)
