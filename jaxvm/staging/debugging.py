@@ -12,9 +12,11 @@ from typing import Any, ParamSpec, TypeVar
 
 import jax
 import numpy as np
+from jax.extend import core, source_info_util
 
+from jaxvm.staging import walker
 from jaxvm.staging.executables import bounded_jit, is_under_trace
-from jaxvm.staging.program import Program, without_custom_rules
+from jaxvm.staging.program import Program, trace, without_custom_rules
 from jaxvm.staging.records import PyTree, is_traced, without_derivatives
 from jaxvm.staging.sharding import within_mesh_of
 
@@ -59,7 +61,22 @@ def replay(program: Program, *arguments: PyTree) -> None:
     inputs = without_derivatives((without_custom_rules(program), arguments))
     nans, infs = _suspended.get()
     with within_mesh_of(inputs), jax.debug_nans(nans), jax.debug_infs(infs):
-        _call(*inputs)
+        (_call_inline if nans or infs else _call)(*inputs)
 
 
 _call = bounded_jit(lambda program, arguments: program(*arguments))
+
+
+@bounded_jit
+def _call_inline(program: Program, arguments: tuple[PyTree, ...]) -> walker.Arrays:
+    """JAX 0.10 does not look for a NaN within a traced call, so each is replaced by its body."""
+    with jax.debug_nans(False), jax.debug_infs(False):
+        whole = trace(program, *arguments)
+    return walker.walk(_inline, whole.code.jaxpr, *whole.constants, *jax.tree.leaves(arguments))
+
+
+def _inline(equation: core.JaxprEqn, *operands: Any) -> walker.Arrays:
+    if equation.primitive.name in walker.CALLS | walker.CUSTOM_DERIVATIVES:
+        return walker.walk(_inline, walker.callee(equation), *operands)
+    with source_info_util.user_context(equation.source_info.traceback):
+        return walker.bind(equation, *operands)

@@ -54,13 +54,14 @@ class bounded_jit(Generic[T]):
         leaves, structure = jax.tree.flatten((arguments, keywords))
         key = self, structure, tuple(map(_kind_of, leaves))
         with _remembering:
-            if key not in _recent:
+            if (known := _recent.get(key)) is None:
                 room = max(len(_recent) // 2, FEWEST_PROGRAMS) if _is_crowded() else MOST_PROGRAMS
                 while len(_recent) >= room:
                     _recent.popitem(last=False)
-                _recent[key] = jax.jit(functools.partial(self._function), **self._options)
-            _recent.move_to_end(key)
-            return _recent[key]
+                jitted = jax.jit(functools.partial(self._function), **self._options)
+                known = _recent[key] = key, jitted
+            _recent.move_to_end(known[0])  # The stored key need not be compared again.
+            return known[1]
 
 
 def _kind_of(leaf: Any) -> Any:
