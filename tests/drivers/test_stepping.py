@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import jaxvm
-from jaxvm.drivers import stepping
+from jaxvm.drivers import posing, stepping
 from jaxvm.staging.packing import Packed
 from tests.counts import distinct_kernels
 from tests.problems import rosenbrock, rosenbrock_start
@@ -123,3 +123,20 @@ def test_a_history_changes_neither_how_the_step_is_compiled_nor_its_answer(monke
     np.testing.assert_array_equal(plain.x, watched.x)
     # The start, the step and the end, twice. The objective is always optimized.
     assert accepted.count({"xla_backend_optimization_level": 0}) == 6 and None in accepted
+
+
+@pytest.mark.exhaustive
+def test_lanes_recover_a_derivative_and_are_checked_as_lone_solves_are():
+    def fun(x):
+        return jnp.linalg.norm(x) ** 2 + jnp.sum((x - 2) ** 2)  # JAX gives NaN at zero.
+
+    def problem(x0):
+        settings = dict.fromkeys(("bounds", "equalities", "inequalities", "stop"))
+        return posing.pose(fun, x0, (), jaxvm.BFGS(), has_aux=False, **settings).problem()[0]
+
+    starts = jnp.array([[3.0, -1], [0, 0], [5, 5]])
+    batch = jax.vmap(lambda x0: problem(x0).replace(objective=None))(starts)
+    found = stepping.run_each(batch, problem(starts[0]).objective, jnp.array([True, True, False]))
+    alone = [jaxvm.minimize(fun, x0, solver=jaxvm.BFGS()) for x0 in starts[:2]]
+    assert found.nfev.tolist() == [*(each.nfev for each in alone), 0] and found.success[:2].all()
+    np.testing.assert_allclose(found.x[:2], 1)
