@@ -8,7 +8,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.special
 
 from jaxvm.fitting.costs.cost import Term
 from jaxvm.fitting.costs.counts import Counted
@@ -173,6 +172,8 @@ def summarize(fit: Findings) -> Summary:
     loss = fit.problem.squares.loss if isinstance(fit.problem, Curve) else None
     if fit.dof is not None:
         dof, absolute = rows(fit.dof), rows(fit.absolute)
+        import scipy.special  # At the top it would be a quarter of the time to import jaxvm.
+
         chance = scipy.special.chdtrc(dof, rows(fit.fun).astype(np.float64))
         p_value = np.where(absolute & (dof > 0) & (loss is None), chance, np.nan)
     return Summary(
