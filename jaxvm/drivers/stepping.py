@@ -246,7 +246,8 @@ class Steps(Stepper):
         # The step and the safeguards take longest, so only what gives their shapes goes first.
         tiny = count_numbers(problem.x0) ** 2 <= TINY_SOLVE
         begin = Executable(self._programs.begin, None, start, wanted, tiny=tiny)
-        self._compile(*begin.output, hopeful, rules, problem.stop, timed)
+        like, report = begin.output
+        self._compile(like, report, hopeful, rules, problem.stop, timed)
 
         # The user would see a needless evaluation that has a callback.
         careful = problem.stop or problem.glance or has_callbacks(problem.objective)
@@ -293,7 +294,7 @@ class Steps(Stepper):
         self._later = [self._attend()] if expected else []
         self._end = seldom(programs.end, np.int32(0), self._ending, like)
         self._later.append(self._end)
-        self._test = stop and Executable(_is_to_stop, stop, like)
+        self._test = None if stop is None else Executable(_is_to_stop, stop, like)
         first = [self._evaluate, self._advance, self._test]
         for each in filter(None, first + self._later if timed else first):
             each.wait()
