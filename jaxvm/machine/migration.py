@@ -13,6 +13,13 @@ Arrays = dict[str, np.ndarray]
 
 _MARK_OF_FORMAT_1 = "probe/rung"
 _CHECKS = {"inquiry/0": (8,), "inquiry/1": (8,), "ladder/0": (5, 8), "ray/0": (11, 8)}
+_RENAMED = {
+    "method/lessons": "method/updates",
+    "method/metric/lessons": "method/metric/updates",
+    "method/step/pressures": "method/step/bound_multipliers",
+    "current/borne": "current/jacobian_t_multipliers",
+    "best/borne": "best/jacobian_t_multipliers",
+}
 # Format 1's phases that format 2 has too: starting, resuming and searching.
 _PHASES, _RESUMING, _AT_REST = {0: 0, 3: 1, 1: 2}, 1, 3
 # A run with one of these statuses can go on: it is running, or was stopped from outside.
@@ -80,9 +87,9 @@ def _from_format_1(arrays: Arrays, prefix: str, wanted: Collection[str]) -> None
         new["method/search/1"] = row(*rest)
     if take("method/needs_direction") or under("method/needs_heading"):
         new["method/outlook/0"] = row()
-    for folder in "method/", "method/metric/":
-        if f"{prefix}{folder}lessons" in arrays and f"{prefix}{folder}lessons" not in wanted:
-            new[f"{folder}updates"] = arrays.pop(f"{prefix}{folder}lessons")
+    for before, now in _RENAMED.items():
+        if prefix + before in arrays:
+            new[now] = arrays.pop(prefix + before)
     for name, shape in _CHECKS.items():
         if f"{prefix}checks/{name}" in wanted:
             new[f"checks/{name}"] = np.zeros(batch + shape, dtype)

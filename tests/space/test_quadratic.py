@@ -33,8 +33,8 @@ def test_the_optimality_conditions_hold(dtype):
     program = programs(400, 5, 12, dtype)
     found = jax.tree.map(np.asarray, jax.jit(jax.vmap(solve))(program))
     y, tolerance = found.multipliers, 3e4 * np.finfo(dtype).eps
-    borne = np.einsum("ki,kij->kj", y, program.rows)
-    np.testing.assert_allclose(found.step + program.gradient, borne, atol=tolerance)
+    combined = np.einsum("ki,kij->kj", y, program.rows)
+    np.testing.assert_allclose(found.step + program.gradient, combined, atol=tolerance)
     values = np.einsum("kij,kj->ki", program.rows, found.step)
     assert np.all(abs(y) <= program.cap)
     assert np.all((values >= program.lower - tolerance) | (y == program.cap))

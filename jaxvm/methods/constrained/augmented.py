@@ -66,13 +66,8 @@ ESCAPE_RAISES = 3
 class PenalizedPoint(ConstrainedPoint):
     """With the products of the Jacobian A that the method asked for."""
 
-    borne: jax.Array  # Aᵀλ, under the name by which saved states know it
+    jacobian_t_multipliers: jax.Array  # Aᵀλ, at the λ that this point's values suggest
     spans: jax.Array  # two rows: each constraint's change if x changes by its fine, or coarse, size
-
-    @property
-    def jacobian_t_multipliers(self) -> jax.Array:
-        """Aᵀλ, at the multipliers that this point's values suggest."""
-        return self.borne
 
 
 class Outer(ConstrainedState):
@@ -222,7 +217,9 @@ class AugmentedLagrangian(ConstrainedMethod):
     def blank(self, x: jax.Array, dtype: jax.typing.DTypeLike) -> PenalizedPoint:
         assert self.rows is not None
         spans = jnp.zeros((2, self.rows.count), dtype)
-        return PenalizedPoint(borne=jnp.zeros_like(x), spans=spans, **blank_fields(x, self.rows))
+        return PenalizedPoint(
+            jacobian_t_multipliers=jnp.zeros_like(x), spans=spans, **blank_fields(x, self.rows)
+        )
 
     def set_up(self, layout: Layout, x: jax.Array, region: Region) -> Setup:
         assert self.rows is not None

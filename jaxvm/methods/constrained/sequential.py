@@ -238,7 +238,7 @@ class SQPState(ConstrainedState):
 
     task: jax.Array
     factor: jax.Array  # J
-    lessons: jax.Array  # its updates, or −1 if it is yet to be chosen
+    updates: jax.Array  # how many it has had, or −1 if it is yet to be chosen
     unit: jax.Array  # how much f varied over x's own size at the last start, or 0 until then
     step: Step
     errors: Errors
@@ -265,7 +265,7 @@ class SQPState(ConstrainedState):
         return cls(
             task=jnp.int32(AIMING),
             factor=jnp.eye(x.size, dtype=x.dtype),
-            lessons=count - 1,
+            updates=count - 1,
             unit=zero,
             step=Step.none(x, rows, box),
             errors=Errors.unknown(x.dtype),
@@ -303,7 +303,7 @@ class SQPState(ConstrainedState):
         """Ready to choose a new H and new penalties."""
         none = jnp.zeros_like(self.weights)
         return self.replace(
-            lessons=jnp.int32(-1),
+            updates=jnp.int32(-1),
             unit=jnp.zeros_like(self.unit),
             weights=none,
             merit=self.merit.replace(penalties=none),
@@ -473,7 +473,7 @@ class SequentialQuadratic(ConstrainedMethod):
         if self.first is None:
             return Setup(x, box, method, code(Status.RUNNING))
         scales = jnp.where(box is None or box.lower < box.upper, self.first.factor.scales, 0)
-        method = method.replace(factor=jnp.diag(scales), lessons=jnp.int32(0))
+        method = method.replace(factor=jnp.diag(scales), updates=jnp.int32(0))
         return Setup(x, box, method, first_status((~self.first.valid, Status.BAD_METRIC)))
 
     def tangent(self, state: State, vector: jax.Array) -> jax.Array:
@@ -539,7 +539,7 @@ class SequentialQuadratic(ConstrainedMethod):
         gain = max_norm(point.g * coarse)
         unit = jnp.where(fresh, positive_or_one(gain), method.unit)
         first = jnp.diag(movable(state, coarse)) / jnp.sqrt(unit)
-        factor = jnp.where(method.lessons < 0, first, method.factor)
+        factor = jnp.where(method.updates < 0, first, method.factor)
 
         # Where ∇f vanishes, the constraints must still count for something.
         gain = jnp.maximum(gain, unit * jnp.where(point.feasible, limits.eps, 1 / FIRST_CAP))
@@ -580,7 +580,7 @@ class SequentialQuadratic(ConstrainedMethod):
         method = method.replace(
             task=jnp.int32(SEARCHING),
             factor=factor,
-            lessons=jnp.maximum(method.lessons, 0),
+            updates=jnp.maximum(method.updates, 0),
             unit=unit,
             step=step,
             errors=found.errors,
@@ -610,10 +610,10 @@ class SequentialQuadratic(ConstrainedMethod):
         method = searched.replace(
             factor=when(
                 learning,
-                lambda J: updated(J, step, change, method.lessons == 0, cut),
+                lambda J: updated(J, step, change, method.updates == 0, cut),
                 method.factor,
             ),
-            lessons=method.lessons + learning.astype(jnp.int32),
+            updates=method.updates + learning.astype(jnp.int32),
             stiffness=jnp.where(
                 learning | probed, stiffened(method.stiffness, change, length), method.stiffness
             ),

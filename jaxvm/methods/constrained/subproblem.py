@@ -31,14 +31,9 @@ class Step(Record):
     direction: jax.Array  # d
     whitened: jax.Array  # z
     multipliers: jax.Array  # λ
-    pressures: jax.Array  # ν, under the name by which saved states know it
+    bound_multipliers: jax.Array  # ν: positive at a lower bound, negative at an upper
     relaxed: jax.Array  # the constraints whose multipliers are at their caps, and so are not met
     active: jax.Array  # over the constraints, and then any bounds
-
-    @property
-    def bound_multipliers(self) -> jax.Array:
-        """ν: positive at a lower bound, negative at an upper."""
-        return self.pressures
 
     @classmethod
     def none(cls, x: jax.Array, rows: Rows, box: Box | None) -> "Step":
@@ -90,7 +85,7 @@ def solve(
         direction=matmul(factor, found.step),
         whitened=found.step,
         multipliers=multipliers[:count],
-        pressures=jnp.zeros_like(x) if box is None else multipliers[count:],
+        bound_multipliers=jnp.zeros_like(x) if box is None else multipliers[count:],
         relaxed=(abs(found.multipliers) >= program.cap)[:count],
         active=found.active,
     )
