@@ -33,7 +33,7 @@ def first_of(*cases: tuple[jax.Array | bool, Code], otherwise: Code) -> jax.Arra
 
     chosen = jnp.asarray(plain(otherwise), jnp.int32)
     for condition, code in reversed(cases):
-        chosen = jnp.where(condition, plain(code), chosen)
+        chosen = jnp.where(*on_current_mesh((condition, plain(code), chosen)))
     return chosen
 
 

@@ -11,6 +11,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxvm.staging.sharding import stack
+
 PyTree = Any
 
 
@@ -182,7 +184,7 @@ def _stack(values: Sequence[Any], dtype: Any) -> jax.Array:
         jax.lax.convert_element_type(v, dtype) if isinstance(v, jax.Array) else np.asarray(v, dtype)
         for v in values
     ]
-    return jnp.stack([*typed, *[np.zeros((), dtype)] * (WIDTH - len(values))])
+    return stack([*typed, *[np.zeros((), dtype)] * (WIDTH - len(values))])
 
 
 def _at(array: jax.Array, index: int) -> jax.Array:

@@ -7,6 +7,7 @@ import contextlib
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
 
 T = TypeVar("T")
@@ -64,6 +65,13 @@ def on_current_mesh(tree: T) -> T:
         return jax.reshard(leaf, NamedSharding(mesh, PartitionSpec())) if stray else leaf
 
     return jax.tree.map(put, tree) if mesh.explicit_axes else tree
+
+
+def stack(arrays: list[Any]) -> jax.Array:
+    """`jnp.stack`, which JAX cannot batch over an explicit axis unless every array is batched."""
+    if not jax.sharding.get_abstract_mesh().explicit_axes:
+        return jnp.stack(arrays)
+    return jax.lax.concatenate([jnp.expand_dims(v, 0) for v in on_current_mesh(arrays)], 0)
 
 
 def typed_on_current_mesh(examples: T) -> T:
