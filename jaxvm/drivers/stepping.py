@@ -350,7 +350,8 @@ class Steps(Stepper):
 
     def _read(self) -> list[int]:
         """Wait for the latest report, and give the outcome in each lane."""
-        reports = np.atleast_2d(np.asarray(self._report))
+        # If the program has failed, as for want of memory, waiting raises but reading would hang.
+        reports = np.atleast_2d(np.asarray(self._report.block_until_ready()))
         outcomes = reports[:, 0].tolist()
         self._nfev, self.glance = reports.item(1), reports[0, 2:]
         self.done = outcomes.count(Outcome.DONE) == len(outcomes)

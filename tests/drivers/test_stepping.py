@@ -140,3 +140,10 @@ def test_lanes_recover_a_derivative_and_are_checked_as_lone_solves_are():
     alone = [jaxvm.minimize(fun, x0, solver=jaxvm.BFGS()) for x0 in starts[:2]]
     assert found.nfev.tolist() == [*(each.nfev for each in alone), 0] and found.success[:2].all()
     np.testing.assert_allclose(found.x[:2], 1)
+
+
+@pytest.mark.exhaustive
+def test_a_matrix_that_cannot_be_allocated_raises():
+    x0 = np.zeros(10**7, np.float32)  # H would be larger than any address space.
+    with pytest.raises(jax.errors.JaxRuntimeError, match="RESOURCE_EXHAUSTED"):
+        jaxvm.minimize(lambda x: jnp.sum((x - 1) ** 2), x0, solver=jaxvm.BFGS(max_size=x0.size))

@@ -118,7 +118,7 @@ class _Chunk(Stepper):
         sliced = self._sliced
         orders = np.array([self._group, self._fresh, count, self._count, verdict], np.int32)
         self._carried, report = sliced.slice(sliced.job, self._starts, orders, self._carried)
-        self._group, self._fresh, left = np.asarray(report).tolist()
+        self._group, self._fresh, left = report.block_until_ready().tolist()
         self.goes_on = self._group < (1 if sliced.together else self._count)
         return count - left
 
