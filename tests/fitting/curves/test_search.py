@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.interpreters import partial_eval
 
 import jaxvm
 from jaxvm import Status
@@ -123,7 +124,9 @@ def test_the_program_holds_the_model_once():
     def fit(y):
         return jaxvm.curve_fit(lambda p, t: p[0] * jnp.arctan(p[1] * t), T, y, np.ones(2))
 
-    names = [each.primitive.name for each in equations(jax.make_jaxpr(fit)(T).jaxpr)]
+    # The call that only checkify uses is dead code.
+    live, _ = partial_eval.dce_jaxpr(jax.make_jaxpr(fit)(T).jaxpr, True)
+    names = [each.primitive.name for each in equations(live)]
     assert names.count("atan") == 1
 
 
