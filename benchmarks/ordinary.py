@@ -12,7 +12,6 @@ import argparse
 import functools
 import statistics
 from collections.abc import Callable, Iterator, Sequence
-from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -27,17 +26,10 @@ from benchmarks.problems import Problem
 GTOL = 1e-6
 SOLVERS = ("jaxvm", "optax", "scipy")
 
-
-def drop_in(fun: peers.Objective) -> peers.Solve:
-    """The very loop of `peers.optax_lbfgs`, with jaxvm's optimizer in the place of optax's."""
-    with mock.patch("optax.lbfgs", jaxvm.optax.lbfgs):
-        return peers.optax_lbfgs(fun)
-
-
 COMPILED: dict[str, Callable[[peers.Objective], peers.Solve]] = {
     "LBFGS()": jaxvm_lbfgs,
     "LBFGS(safeguards=False)": functools.partial(jaxvm_lbfgs, safeguards=False),
-    "jaxvm.optax.lbfgs()": drop_in,
+    "jaxvm.optax.lbfgs()": functools.partial(peers.optax_lbfgs, lbfgs=jaxvm.optax.lbfgs),
 }
 
 

@@ -27,9 +27,11 @@ Objective = Callable[..., jax.Array]
 Solve = Callable[..., Solution]
 
 
-def optax_lbfgs(fun: Objective, *, gtol: float = 1e-6, max_evals: int = 10_000) -> Solve:
-    """`optax.lbfgs` in a jitted loop that reuses the line search's last value and gradient."""
-    optimizer = optax.lbfgs(memory_size=MEMORY)
+def optax_lbfgs(
+    fun: Objective, *, gtol: float = 1e-6, max_evals: int = 10_000, lbfgs: Callable = optax.lbfgs
+) -> Solve:
+    """`optax.lbfgs`, or a drop-in, in a jitted loop that reuses the search's last evaluation."""
+    optimizer = lbfgs(memory_size=MEMORY)
 
     def solve(x0: jax.Array, *args: Any) -> Solution:
         def objective(x: jax.Array) -> jax.Array:
