@@ -53,7 +53,8 @@ NOISE_WIDTH, FIRST_WIDTH, LAST_WIDTH = 0.85, 0.6, 0.25
 LEAP = -0.45
 # A gradient is small if it is at most this share of its change. At a kink like |x| it is a half.
 SMALL = 1 / 8
-# To be believed at once it must be smaller still, since a narrow valley makes it seem so.
+# To be believed at once it must be smaller still, since a narrow valley makes it seem so. On fitted
+# widths it may instead be tiny on the whole, since the worst of many variables is large by chance.
 BALANCED = 1 / 32
 # A kink would have to be this lopsided to pass for a minimum on a single rung.
 TINY = 1e-3
@@ -204,7 +205,8 @@ def judge(state: State, ladder: Rung) -> Findings:
     unseen = (ladder.bend == 0) & (ladder.misfit == slope)
     level, balanced, turned, fall, twice, certain, belied, growing, loud = greatest(
         level,
-        (ladder.worst <= BALANCED) & (ratio <= jnp.where(rung == 0, 1, TINY)),
+        jnp.where(rung == 0, ladder.worst <= BALANCED, ladder.worst <= SMALL)
+        & (ratio <= jnp.where(rung == 0, 1, TINY)),
         (ratio <= 1) & (slope > 0) & (rung < RUNGS - 2),
         jnp.where(fall > 0, fall, 0),
         twice,

@@ -63,7 +63,8 @@ def is_fading(state: State) -> jax.Array | bool:
         return False
     here, record, eps = state.current, state.progress, state.layout.eps
     growing = (here.x_max >= record.size) & (outlook.relative > eps**0.5)
-    return growing & (abs(here.f) < eps**2 * record.first_f) & ~state.checks.inquiry.overshot
+    vanishing = (here.f > 0) & (here.f < eps**2 * record.first_f)
+    return growing & vanishing & ~state.checks.inquiry.overshot
 
 
 def follow(state: State, arrival: Arrival, tangent: Projection) -> State:

@@ -8,6 +8,10 @@ from jaxvm.methods.dense.davidon.line import FIRE, SIDEWAYS, Cubic, End, Line, P
 from jaxvm.space import vectors
 from jaxvm.space.vectors import is_positive
 
+# A sound H predicts the same least f from both ends. If the far end promises this many times the
+# fall, it is on a wall that H knows nothing of, and a sidestep would fling x away.
+CREDIBLE = 100
+
 
 def aim(line: Line, noise: jax.Array) -> Line:
     """Fire at the minimum of the cubic."""
@@ -50,7 +54,7 @@ def consider_sidestep(state: State, line: Line) -> Line:
     metric, heading, far = state.method.metric, state.method.heading, line.far
     t = far.slope / heading.length * heading.step - metric.times(far.g)
     gain = -vectors.dot(t, far.g) / 2
-    better = (gain > line.cubic.drop) & (gain < jnp.inf)
+    better = (gain > line.cubic.drop) & (gain - far.rise < CREDIBLE * heading.length)
     if metric.held is not None and state.box is not None:
         x = state.current.x + far.step * heading.step + t
         better &= jnp.all(state.box.clip(x) == x)
