@@ -89,7 +89,7 @@ def logistic(z, features, targets):
 
 def network(z, features, targets):
     weights, biases, outputs = z.reshape(3, -1)
-    predictions = jnp.tanh(features[:, 1:2] * weights + biases) @ outputs
+    predictions = jnp.tanh(jnp.outer(features[:, 1], weights) + biases[None]) @ outputs
     return jnp.mean((predictions - targets) ** 2) + 1e-3 * (z @ z)
 
 

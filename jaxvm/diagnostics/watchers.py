@@ -181,7 +181,7 @@ def _number(lane: jax.Array, lanes: jax.Array, inputs: PyTree) -> tuple[jax.Arra
 def _number_batch(size: int, _: Any, lane: jax.Array, lanes: jax.Array, inputs: PyTree) -> Any:
     """Number the runs as in a flattened batch. This is called for the innermost vmap first."""
     offsets = jnp.arange(size, dtype=jnp.int32).reshape(size, *[1] * lane.ndim) * lanes
-    return _number(offsets + lane, size * lanes, inputs), (True, False)
+    return _number(offsets + lane[None], size * lanes, inputs), (True, False)
 
 
 @jax.custom_batching.custom_vmap

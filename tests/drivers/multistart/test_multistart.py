@@ -65,7 +65,7 @@ def test_a_lennard_jones_cluster_of_seven_atoms():
     """Hoare and Pal's four isomers, from the pentagonal bipyramid up."""
 
     def energy(atoms):
-        squares = jnp.sum((atoms[:, None] - atoms) ** 2, -1) + jnp.eye(7)
+        squares = jnp.sum((atoms[:, None] - atoms[None]) ** 2, -1) + jnp.eye(7)
         return 2 * jnp.sum(squares**-6 - squares**-3)
 
     result = jaxvm.multistart(energy, uniform(200, 7, 3, width=1))
