@@ -56,7 +56,7 @@ class bounded_jit(Generic[T]):
         with _remembering:
             if (known := _recent.get(key)) is None:
                 room = max(len(_recent) // 2, FEWEST_PROGRAMS) if _is_crowded() else MOST_PROGRAMS
-                while len(_recent) >= room:
+                while len(_recent) >= min(room, MOST_PROGRAMS):
                     _recent.popitem(last=False)
                 jitted = jax.jit(functools.partial(self._function), **self._options)
                 known = _recent[key] = key, jitted

@@ -86,7 +86,7 @@ def pytest_generate_tests(metafunc):
 def rng(request):
     """A generator of this test's own, under the promotion rules that users have."""
     seed = request.config.getoption("--sweep-seed"), zlib.crc32(request.node.name.encode())
-    with jax.numpy_dtype_promotion("standard"):
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
         yield np.random.default_rng(seed)
 
 
