@@ -217,18 +217,26 @@ def _is_elsewhere(state: State) -> jax.Array:
 def _streaks(
     method: Method, before: State, point: Evaluation, report: Report
 ) -> dict[str, jax.Array]:
-    """How many iterations in a row have met `ftol`, and `xtol`."""
-    here, dtype, met = before.current, before.layout.dtype, {}
+    """How many iterations in a row have met `ftol`, and `xtol`.
+
+    An iteration of Davidon's may make many moves. Meanwhile the count's fraction is the share of
+    the tolerance that they have used, and it is −1 once they have used all.
+    """
+    here, dtype, changes = before.current, before.layout.dtype, {}
     if method.ftol is not None:
-        met["small_falls"] = abs(here.f - point.f) <= jnp.asarray(method.ftol, dtype) * abs(point.f)
+        allowed = jnp.asarray(method.ftol, dtype) * abs(point.f)
+        changes["small_falls"] = abs(here.f - point.f), allowed
     if method.xtol is not None:
         step = progress.relative_size(before, point.x - here.x)
-        met["small_steps"] = step <= jnp.asarray(method.xtol, dtype)
-    counts = {name: getattr(before.progress, name) for name in met}
-    return {
-        name: jnp.where(report.iterated, jnp.where(met[name], count + 1, 0), count)
-        for name, count in counts.items()
-    }
+        changes["small_steps"] = step, jnp.asarray(method.xtol, dtype)
+    moved, counts = (report.moved | report.iterated) & ~before.starting, {}
+    for name, (change, allowed) in changes.items():
+        count = getattr(before.progress, name)
+        whole = jnp.floor(count)
+        used = count - whole + jnp.where(change == 0, 0, change / allowed)
+        count = jnp.where(moved, jnp.where(used < 1, whole + used, -1), count)
+        counts[name] = jnp.where(report.iterated, jnp.floor(count) + 1, count)
+    return counts
 
 
 def _converged(method: Method, state: State) -> jax.Array:

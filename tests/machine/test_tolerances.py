@@ -18,7 +18,7 @@ def quartic(x, scale=1, unit=1):
     return scale * (1 + jnp.sum(WEIGHTS.astype(x.dtype) * (x / unit - 2) ** 4))
 
 
-@pytest.mark.exhaustive(after=2)
+@pytest.mark.exhaustive(after=1)
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("name", ["ftol", "xtol"])
 def test_a_looser_tolerance_ends_sooner_in_any_units(kind, name):
@@ -27,12 +27,13 @@ def test_a_looser_tolerance_ends_sooner_in_any_units(kind, name):
         return jaxvm.minimize(quartic, np.full(12, unit), (scale, unit), solver=solver)
 
     for units in (1.0, 1.0), (1e-9, 1.0), (1e6, 1e4):
-        loose, tight, endless = (solve(each, *units) for each in (1e-2, 1e-4, 0.0))
+        loose, tight, endless = (solve(each, *units) for each in (1e-2, 1e-7, 0.0))
         assert status_of(loose) == status_of(tight) == Status.CONVERGED and endless.success
         assert loose.nfev < tight.nfev < endless.nfev
         assert tight.fun / units[0] - 1 < 1e-2
 
 
+@pytest.mark.exhaustive
 def test_they_must_hold_in_three_iterations_in_a_row(dtype):
     solve = jax.jit(lambda s: jaxvm.minimize(quartic, jnp.ones(12), solver=s, history=True))
     result = solve(jaxvm.LBFGS(ftol=1e-2, xtol=0))
@@ -47,6 +48,7 @@ def test_they_must_hold_in_three_iterations_in_a_row(dtype):
     assert held[-1] and not held[:-1].any()
 
 
+@pytest.mark.exhaustive
 def test_the_first_tolerance_that_holds_ends_the_solve():
     def evaluations(**settings):
         return drive(jaxvm.LBFGS(**settings), quartic, np.ones(12))[0].nfev
@@ -55,6 +57,7 @@ def test_the_first_tolerance_that_holds_ends_the_solve():
     assert evaluations(ftol=1e-12, gtol=1.0) == evaluations(gtol=1.0)
 
 
+@pytest.mark.exhaustive
 def test_a_solve_goes_on_from_them_as_if_it_had_not_stopped():
     solve = lambda **options: jaxvm.minimize(quartic, np.ones(12), **options)  # noqa: E731
     rough = solve(solver=jaxvm.LBFGS(ftol=1e-2))
@@ -63,7 +66,7 @@ def test_a_solve_goes_on_from_them_as_if_it_had_not_stopped():
     assert resumed.success and resumed.nit == straight.nit > rough.nit
 
 
-@pytest.mark.exhaustive(after=1)
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("kind", [jaxvm.SQP, jaxvm.LBFGS])
 def test_they_end_no_solve_whose_constraints_are_broken(kind):
     result = jaxvm.minimize(
