@@ -81,7 +81,10 @@ def quick_garbage_collection():
 
 @pytest.fixture(autouse=True, scope="module")
 def room_for_compiled_code():
-    """Each kernel takes memory maps, and Linux ends a process that needs more than 65,530."""
+    """Linux ends a process that needs more than 65,530 memory maps.
+
+    jaxvm bounds its own programs, but the tests' own jitted functions come near that by themselves.
+    """
     maps = Path("/proc/self/maps")
     if maps.exists() and maps.read_bytes().count(b"\n") > 45_000:
         jax.clear_caches()

@@ -96,6 +96,7 @@ def saved_objective(p):
     return rosenbrock(p["x"]) + (abs(p["z"] - 2) ** 2).astype(jnp.float64) + rest
 
 
+@pytest.mark.exhaustive(after=2)
 @pytest.mark.parametrize("name", SAVED)
 def test_released_states_open_and_resume(name):
     (solver, start), paths = SAVED[name], sorted(DATA.glob(f"states/*/{name}.npz"))
@@ -138,7 +139,7 @@ GENERAL = {"equalities": on_a_circle, "inequalities": below_a_half}
 CONSTRAINED = {"SQP": jaxvm.SQP, "augmented-LBFGS": jaxvm.LBFGS, "augmented-BFGS": jaxvm.BFGS}
 
 
-@pytest.mark.exhaustive(after=2)
+@pytest.mark.exhaustive(after=1)
 @pytest.mark.parametrize("name", CONSTRAINED)
 def test_released_constrained_states_open_and_resume(name):
     """They are five evaluations into their solves."""

@@ -53,7 +53,7 @@ def test_ridge_regression(dtype):
             assert_allclose(a, b, atol=2e-3 if dtype is np.float32 else 1e-7)
 
 
-@pytest.mark.exhaustive(after=1)
+@pytest.mark.exhaustive
 @METHODS
 def test_held_variables_follow_what_holds_them(method):
     """Variable 0 is on its upper bound, 1 on its lower bound, 2 is free and 3 is fixed."""
@@ -88,6 +88,7 @@ def test_a_resumed_solve_keeps_the_derivatives_of_its_bounds():
     assert_allclose(resumed[1], whole[1], atol=1e-9)
 
 
+@pytest.mark.exhaustive
 def test_constrained_quadratic():
     """The second constraint is given twice, and the last variable is fixed."""
 
@@ -121,7 +122,7 @@ def test_constrained_quadratic():
     assert_allclose(derivatives(solve), derivatives(exact), rtol=1e-6, atol=1e-6)
 
 
-@pytest.mark.exhaustive(after=1)
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     ("solver", "method"), [(jaxvm.DavidonRankOne, "dense"), (jaxvm.SelfScaledBroyden, "cg")]
 )
@@ -158,6 +159,7 @@ def test_second_order_against_finite_differences(solver, method):
     check_grads(solve, (theta,), 2, modes=modes, eps=1e-3, atol=1e-3, rtol=1e-3)
 
 
+@pytest.mark.exhaustive
 def test_the_value_needs_no_linear_solve_and_still_has_its_second_derivative():
     def conjugate(slope):  # of exp: s log s − s
         return -jaxvm.minimize(lambda x: jnp.exp(x) - slope * x, 0.0).fun
@@ -239,6 +241,7 @@ def test_custom_vjp_in_reverse_mode():
     assert_allclose(dense_hessian(program, jnp.ones(())), [[np.e]])
 
 
+@pytest.mark.exhaustive
 def test_a_callback_has_only_the_derivative_of_its_value():
     def outside(x):
         return jax.pure_callback(np.exp, jax.ShapeDtypeStruct((), x.dtype), x)
@@ -311,6 +314,7 @@ def test_a_plain_solve_traces_no_derivative():
     assert not found & {"cholesky", "custom_linear_solve", "custom_vmap_call"}
 
 
+@pytest.mark.exhaustive
 def test_new_numbers_compile_nothing(compilations):
     def first(centre, rtol):
         options = jaxvm.Implicit("cg", rtol=rtol)

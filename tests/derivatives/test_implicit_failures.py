@@ -78,6 +78,7 @@ def test_a_failed_lane_that_is_used_is_nan_alone():
     assert_allclose(derivatives(2.0), [pattern / 2, pattern / 2, -pattern / 4], rtol=1e-7)
 
 
+@pytest.mark.exhaustive
 def test_the_start_matters_only_to_a_solve_that_failed():
     def minimum(x0, max_iter):
         solver = jaxvm.LBFGS(max_iter=max_iter)
@@ -131,7 +132,7 @@ def centre_jacobian(mode, hessian=HESSIAN, scale=1.0, start=0.0, solver=None, **
     return mode(minimum, has_aux=True)(CENTRE)
 
 
-@pytest.mark.exhaustive(after=1)
+@pytest.mark.exhaustive
 @METHODS
 @pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
 def test_singular_is_nan_whatever_the_scales(method, mode):
@@ -147,7 +148,7 @@ def test_singular_is_nan_whatever_the_scales(method, mode):
             assert np.all(np.isnan(jacobian))
 
 
-@pytest.mark.exhaustive(after=1)
+@pytest.mark.exhaustive
 @METHODS
 def test_a_minimum_that_is_singular_only_in_the_limit(method):
     def minimum(target, tie, flat):

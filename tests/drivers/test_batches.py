@@ -58,6 +58,7 @@ def test_lanes_with_their_own_starts_data_bounds_and_tolerances(name):
     check_lanes(jax.jit(jax.vmap(bounded_solve(name)))(*lanes()))
 
 
+@pytest.mark.exhaustive
 def test_each_lane_gives_what_it_gives_alone(dtype):
     batching = "vectorized" if dtype is np.float64 else "sequential"
     together = jax.jit(jax.vmap(bounded_solve("lbfgs", batching)))(*lanes(dtype))
@@ -108,6 +109,7 @@ def test_a_solve_that_ties_its_lanes_together():
     np.testing.assert_allclose(found, [3, 5], rtol=1e-4)
 
 
+@pytest.mark.exhaustive
 def test_nested_solves():
     def outer(target):
         def miss(centre):
@@ -125,6 +127,7 @@ def test_derivatives_through_checkpoint_and_vmap():
     np.testing.assert_allclose(slopes, [2, -1], atol=1e-6)
 
 
+@pytest.mark.exhaustive
 def test_without_jit_the_loop_runs_in_python():
     with jax.disable_jit():
         result = jaxvm.minimize(lambda x: (x - 1) ** 2, 0.0, solver=VA35)

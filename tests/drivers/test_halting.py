@@ -31,6 +31,7 @@ def test_stop_ends_at_the_first_iterate_that_meets_it_and_the_solve_resumes():
     assert resumed.success and resumed.nfev == whole.nfev
 
 
+@pytest.mark.exhaustive
 def test_stop_sees_each_lane_under_jit_and_vmap():
     def solve(limit):
         def stop(now):
@@ -51,6 +52,7 @@ def test_no_time_leaves_a_state_that_resumes():
     np.testing.assert_array_equal(resumed.x, jaxvm.minimize(rosenbrock, START).x)
 
 
+@pytest.mark.exhaustive
 def test_fits_that_are_cut_short_are_not_valid():
     y = decay([3, 0.7], T)
     curve = jaxvm.curve_fit(decay, T, y, np.ones(2), stop=lambda now: now.nit == 1)

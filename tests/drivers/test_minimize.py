@@ -51,6 +51,7 @@ def test_a_complex_gradient_follows_jax():
     np.testing.assert_allclose(result.jac, jax.grad(fun)(result.x))
 
 
+@pytest.mark.exhaustive
 def test_bfloat16_parameters_reach_their_nearest_values():
     def fun(x):
         return jnp.sum(jnp.float32([1, 30]) * (x.astype("float32") - 0.3) ** 2)
@@ -60,6 +61,7 @@ def test_bfloat16_parameters_reach_their_nearest_values():
     np.testing.assert_allclose(result.x.astype(float), 0.3, rtol=0.02)
 
 
+@pytest.mark.exhaustive
 def test_fun_jac_and_aux_belong_to_x_wherever_the_solve_stops():
     def fun(x):
         return rosenbrock(x), {"twice": 2 * x}
@@ -77,6 +79,7 @@ def test_fun_jac_and_aux_belong_to_x_wherever_the_solve_stops():
     np.testing.assert_array_equal(results.aux["twice"], 2 * results.x)
 
 
+@pytest.mark.exhaustive
 def test_closures_are_never_stale_and_new_numbers_compile_nothing(compilations):
     held, traces = {"centre": jnp.zeros(2), "power": 2}, []
 
@@ -169,6 +172,7 @@ def test_tell_uses_the_point_that_was_really_evaluated():
     assert result.success and np.all(result.x == np.round(np.asarray(result.x), 7))
 
 
+@pytest.mark.exhaustive
 def test_a_tolerance_that_rounding_forbids_has_its_own_status():
     result = jaxvm.minimize(lambda x: (x * x - 2) ** 2, 3.0, solver=LBFGS(gtol=0))
     assert result.success and status_of(result) == Status.ROUNDING_LIMIT

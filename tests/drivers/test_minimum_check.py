@@ -53,6 +53,7 @@ def test_it_does_not_return_to_a_saddle():
     assert_allclose(check.distances, 1)
 
 
+@pytest.mark.exhaustive
 def test_without_learning_it_tests_one_metric_and_keeps_to_the_bounds():
     def fun(p):
         inside = jnp.sum(p["a"] ** 2) * 2 + (p["b"] - 1) ** 2

@@ -107,6 +107,7 @@ def test_arrays_of_one_shape_share_the_kernel_that_unpacks_them():
     assert distinct_kernels(Packed.unpacked, packed) <= 3
 
 
+@pytest.mark.exhaustive
 def test_a_history_changes_neither_how_the_step_is_compiled_nor_its_answer(monkeypatch):
     accepted, compile_ = [], jax.stages.Lowered.compile
 

@@ -71,6 +71,7 @@ def test_second_order_and_a_failed_lane():
     np.testing.assert_allclose([first, second], np.array([0.75, 3]) / np.linalg.norm(X) ** 3)
 
 
+@pytest.mark.exhaustive
 def test_what_has_no_derivative_gives_nan_and_not_zero():
     def function(y):
         fit = jaxvm.curve_fit(lambda p, x: square(p) * x, X, y, 1.0)

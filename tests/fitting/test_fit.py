@@ -60,6 +60,7 @@ def test_errors_agree_with_hesse(pair):
     np.testing.assert_allclose(directions * lengths[None] ** 2 @ directions.T, fit.covariance)
 
 
+@pytest.mark.exhaustive
 def test_intervals_agree_with_minos(pair):
     fit, minuit = pair
     for sigmas in 1, 2:

@@ -61,6 +61,7 @@ def gradient_program(fun, x):
     return with_gradient(trace_objective(fun, layout, (), False), layout)
 
 
+@pytest.mark.exhaustive(after=3)
 @pytest.mark.parametrize("name", MODELS)
 def test_jacobians_gradients_and_hessians(name, dtype):
     model, t, p = MODELS[name]
@@ -194,7 +195,7 @@ def test_a_solve_takes_the_way_down(compiled, dtype):
     results = [jax.jit(jax.vmap(solve))(starts)] if compiled else map(solve, starts)
     for found in results:
         assert np.all(found.success)
-        np.testing.assert_allclose(abs(found.x) - dtype([1 + 1 / np.e, 1, 2]), 0, atol=2e-3)
+        np.testing.assert_allclose(np.abs(found.x) - dtype([1 + 1 / np.e, 1, 2]), 0, atol=2e-3)
 
 
 def test_the_slopes_of_residuals_that_rounding_flattens(dtype):

@@ -18,6 +18,7 @@ def bowl(x):
     return jnp.sum(CURVATURES * jnp.cosh(x - 0.5))
 
 
+@pytest.mark.exhaustive(after=2)
 @pytest.mark.parametrize(
     "options",
     [
@@ -107,6 +108,7 @@ def test_noise_in_the_values_does_not_stop_it():
     np.testing.assert_allclose(x, 0.5, atol=1e-9)
 
 
+@pytest.mark.exhaustive
 def test_a_projection_between_updates():
     rng = np.random.default_rng(0)
     a, b = rng.normal(size=(40, 10)) * np.geomspace(1, 5, 10), 3 * rng.normal(size=40)

@@ -59,7 +59,7 @@ def test_flax_nnx(optimizer):
         assert outcome.fun == pytest.approx(float(loss_of(model)), rel=1e-2) and outcome.message
 
 
-@pytest.mark.exhaustive(after=1)
+@pytest.mark.exhaustive
 def test_flax_linen(optimizer):
     model = linen.Sequential([linen.Dense(8), jnp.tanh, linen.Dense(1)])
     params = jax.jit(model.init)(jax.random.key(0), INPUTS)
@@ -83,7 +83,7 @@ def test_flax_linen(optimizer):
     assert value_fn(best(state.opt_state, state.params)) < GOAL
 
 
-@pytest.mark.exhaustive(after=1)
+@pytest.mark.exhaustive
 def test_equinox(optimizer):
     model = eqx.nn.MLP(1, 1, 8, 1, jnp.tanh, key=jax.random.key(0))
     params, rest = eqx.partition(model, eqx.is_inexact_array)

@@ -24,7 +24,7 @@ def test_every_family_converges_and_then_stays(solver):
     outcome = result(state, solver)
     assert is_done(state) and outcome.success and outcome.nfev < 490
     np.testing.assert_allclose(x, 1, atol=1e-3)
-    assert np.all(path[outcome.nfev + 1 :] == outcome.x) and outcome.hess_inv.shape == (2, 2)
+    assert np.all(path[outcome.nfev + 1 :] == outcome.x[None]) and outcome.hess_inv.shape == (2, 2)
 
 
 def test_an_eager_loop_follows_the_published_run_through_a_checkpoint(compilations):
@@ -122,7 +122,7 @@ def test_bad_input():
         from_solver(jaxvm.LBFGS(diagonal="ask"))
 
 
-@pytest.mark.exhaustive(after=1)
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     ("solver", "dtype"),
     [
@@ -144,7 +144,7 @@ def test_no_update_rounds_a_parameter_across_a_bound(solver, dtype):
 
     optimizer = from_solver(solver, bounds=({"w": lower}, {"b": 2}))
     x, state, path = train(optimizer, fun, x0, 300)
-    assert np.all(path["w"] >= lower) and np.all(path["b"] <= 2)
+    assert np.all(path["w"] >= lower[None]) and np.all(path["b"] <= 2)
     outcome, held = result(state, solver), centre < lower
     assert outcome.success and outcome.state.nfev == outcome.nfev
     assert np.all(x["w"][held] == lower[held]) and x["b"] == 2

@@ -106,6 +106,7 @@ def test_values_that_lose_their_digits_far_out_are_not_kept(dtype):
     assert spoiled and 0 <= solver.result(state).fun < 1e-10
 
 
+@pytest.mark.exhaustive
 def test_a_valley_that_falls_for_ever_is_no_success():
     def valley(x):
         sums = jnp.cumsum(x)
@@ -114,6 +115,7 @@ def test_a_valley_that_falls_for_ever_is_no_success():
     assert not drive(jaxvm.LBFGS(), valley, np.full(1000, 10.0))[0].success
 
 
+@pytest.mark.exhaustive
 def test_a_bound_gives_the_tail_a_minimum(dtype):
     result = drive(jaxvm.LBFGS(), TAILS["exponential"], np.ones(3, dtype), bounds=(None, 500))[0]
     assert result.success
@@ -146,6 +148,7 @@ LOSSES = {
 }
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("name", LOSSES)
 def test_a_slope_that_rounding_has_already_ended(name, dtype):
     rng, classes = np.random.default_rng(0), 3 if name == "softmax" else 1

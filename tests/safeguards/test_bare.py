@@ -73,7 +73,7 @@ def test_it_takes_bounds_under_vmap_and_grad(dtype):
     np.testing.assert_allclose([ends, slopes], [tops**2, 2 * tops], rtol=1e-4)
 
 
-@pytest.mark.exhaustive(after=1)
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("make", [jaxvm.LBFGS, jaxvm.LBFGS.va35, jaxvm.SQP])
 def test_it_recovers_no_derivative(make):
     def fun(x):
@@ -126,6 +126,7 @@ def test_a_metric_that_a_steep_start_has_shrunk_is_not_believed(kind, dtype):
         np.testing.assert_allclose(result.x, minimum, rtol=2e-3)
 
 
+@pytest.mark.exhaustive
 def test_a_gain_that_underflows_is_not_searched_for():
     with jax.enable_x64(False):
         rows = np.random.default_rng(1).normal(size=(50, 3)).astype(np.float32)

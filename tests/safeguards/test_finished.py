@@ -18,6 +18,7 @@ def atoms(x):
     return 4 * jnp.sum(r**-12 - r**-6)
 
 
+@pytest.mark.exhaustive(after=2)
 @EACH_SOLVER
 @pytest.mark.parametrize(("x0", "lowest"), [([0, 0.05, 1.5, 2.5], -3.0651), ([0, 0.05], -1)])
 def test_overlapping_atoms_come_to_rest(solver, dtype, x0, lowest):
@@ -63,6 +64,7 @@ def test_a_well_on_the_ray_is_no_asymptote(dtype):
     assert result.success and result.fun == pytest.approx(-1)
 
 
+@pytest.mark.exhaustive
 def test_a_function_of_direction_alone_has_a_minimum(dtype):
     def rayleigh(x):
         unit = x / (jnp.linalg.norm(x) + 1e-30)
@@ -72,11 +74,13 @@ def test_a_function_of_direction_alone_has_a_minimum(dtype):
         assert drive(jaxvm.LBFGS(), rayleigh, x0)[0].success
 
 
+@pytest.mark.exhaustive
 def test_a_kink_on_a_bound_is_left_if_the_values_fall_inward(dtype):
     result = jaxvm.minimize(lambda x: -jnp.sqrt(x * x), dtype(0), bounds=(-1, 0))
     assert result.x == -1 or not result.success
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("side", [32, pytest.param(128, marks=pytest.mark.exhaustive)])
 def test_a_solve_in_float32_ends_soon_after_its_last_gain(side):
     """−Δu + 4u³ = s, in a sine basis that makes the Hessian nearly the identity."""

@@ -2,6 +2,7 @@
 
 import jax
 import numpy as np
+import pytest
 
 import jaxvm
 from tests import hard_cases
@@ -20,6 +21,7 @@ def test_no_false_success_no_hang_and_never_worse_than_the_start(solver, dtype):
     assert verdicts.nfev.max() < solver.max_evals
 
 
+@pytest.mark.exhaustive
 def test_probes_too_narrow_for_the_objective_to_see_do_not_blame_its_gradient():
     # In x/size + 1, an x near zero is lost in rounding, and f is a staircase.
     cases = hard_cases.draw_many(0, 1000, np.float32)

@@ -169,6 +169,7 @@ def test_a_zero_gradient_at_the_start_has_its_own_status(solver, dtype):
     assert "round" in result.message and "stop_gradient" in result.message
 
 
+@pytest.mark.exhaustive(after=1)
 def test_one_wrong_sign_is_found_though_the_probes_reach_their_widest(solver, dtype):
     rng = np.random.default_rng(2)
     rows, y = rng.normal(size=(60, 5)).astype(dtype), (rng.random(60) < 0.5).astype(dtype)

@@ -90,7 +90,7 @@ def test_a_network_is_trained_as_far_as_rounding_allows():
     assert result.success and result.fun < 3e-7
 
 
-@pytest.mark.exhaustive(after=1)
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("kind", [jaxvm.LBFGS, jaxvm.BFGS])
 def test_restarts_for_a_hopeless_tolerance_leave_hess_inv_sound(kind):
     rng = np.random.default_rng(0)

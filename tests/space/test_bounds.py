@@ -60,7 +60,7 @@ def test_never_evaluates_outside_and_lands_on_bounds_exactly(dtype, fun, x0, low
     np.testing.assert_array_equal(result.x[on_bound], minimum[on_bound])
 
 
-@pytest.mark.exhaustive(after=1)
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("make", [jaxvm.LBFGS, jaxvm.LBFGS.va35])
 def test_bounds_by_prefix_with_fixed_variables(make):
     def fun(p):
@@ -76,6 +76,7 @@ def test_bounds_by_prefix_with_fixed_variables(make):
     assert not result.hess_inv.todense()[np.array([2, 4])].any()
 
 
+@pytest.mark.exhaustive
 def test_a_wrong_gradient_cannot_hide_in_a_corner(dtype):
     def flipped(x):
         return 2 * jax.lax.stop_gradient(jnp.sum((x - 3) ** 2)) - jnp.sum((x - 3) ** 2)
@@ -95,6 +96,7 @@ def test_a_tiny_bound_survives_float16():
     np.testing.assert_array_equal(solver.ask(state), np.float16(1e-5))
 
 
+@pytest.mark.exhaustive
 def test_crossed_bounds_raise_or_spoil_only_their_lane():
     def solve(lower):
         return jaxvm.minimize(rosenbrock, jnp.zeros(2), bounds=(lower, np.array([2, 0.5])))

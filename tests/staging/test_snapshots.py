@@ -63,8 +63,8 @@ OBJECTIVES = {
 }
 
 
+@pytest.mark.exhaustive(after=1)
 @pytest.mark.parametrize("name", OBJECTIVES)
-@pytest.mark.exhaustive(after=3)
 def test_each_fit_has_the_data_of_its_own_call(name):
     d, fits = shared(X0), []
     fun, args = OBJECTIVES[name](d)

@@ -42,6 +42,7 @@ def test_himmelblau_has_four_minima(dtype, compilations):
     assert himmelblau(moved.best.x, 12.0) < 1e-9
 
 
+@pytest.mark.exhaustive
 def test_the_six_hump_camel_with_aux_state_and_progress(capsys):
     def camel(p):
         x, y = p["x"], p["y"]

@@ -98,6 +98,7 @@ X = np.random.default_rng(2).normal(size=2000)
 WEIGHTS = np.random.default_rng(3).uniform(-0.2, 1, 2000) * (1 + X**2)
 
 
+@pytest.mark.exhaustive
 def test_weighted_samples_get_the_sandwich_whatever_their_unit(dtype):
     for unit in 1e-3, 1.0, 1e3:
         fit = weighted_fit(X, unit * WEIGHTS)

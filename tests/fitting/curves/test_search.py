@@ -51,6 +51,7 @@ def test_a_rate_runs_away_unless_it_is_bounded_or_the_data_hold_it(dtype):
     np.testing.assert_allclose(fits.x[1][2:], [50, np.log(1000) / T[1]], rtol=1e-4)
 
 
+@pytest.mark.exhaustive
 def test_a_saddle_is_left_and_is_no_success_at_any_limit(dtype):
     y, limits = two_exponentials((6, 2.5, 3, 0.25), T), np.arange(1, 200, dtype=np.int32)
     fits = jax.jit(
@@ -69,7 +70,7 @@ def test_a_product_leaves_zero_and_its_redundancy_is_no_run_to_infinity():
     np.testing.assert_allclose(np.prod(fit.x), T @ y / (T @ T))
 
 
-@pytest.mark.exhaustive(after=1)
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("name", ["Two peaks", "Power law with an offset"])
 def test_noisy_curves_in_any_order_reach_the_least_chi2(name, dtype):
     family, (data, starts, goals) = curves.FAMILIES[name], curves.sample(name, 16, seed=7)
@@ -100,6 +101,7 @@ def test_a_peak_that_the_start_chooses_is_kept():
         assert fit.valid and abs(fit.x[1] - centre) < 0.02
 
 
+@pytest.mark.exhaustive
 def test_a_good_end_and_a_linear_model_are_not_tried_again():
     start = np.array([2, 2.1, 0.6, 0.5])
     fit = jaxvm.curve_fit(peak, T, peak((3, 2, 0.5, 1), T) + 0.5 * NOISE, start)

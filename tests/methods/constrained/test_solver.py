@@ -63,6 +63,7 @@ def test_tolerances_of_the_users_stop_sooner_and_can_be_tightened():
     assert tight.success and tight.violation <= 1e-12 and tight.nfev > loose.nfev
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     "solver", [SQP(), pytest.param(jaxvm.LBFGS(), marks=pytest.mark.exhaustive)], ids=repr
 )

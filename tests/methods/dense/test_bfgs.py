@@ -50,6 +50,7 @@ def test_broyden_survives_a_step_along_which_the_metric_is_right(free):
     assert_allclose(result.hess_inv[0].sum(), 1 / 3, rtol=1e-3)
 
 
+@pytest.mark.exhaustive
 def test_lbfgs_with_a_constant_diagonal_is_bfgs_until_its_memory_fills():
     x0, hessian, centre = random_quadratic(np.random.default_rng(1))
     memory, diagonal = 4, np.linspace(0.01, 0.03, N)

@@ -64,12 +64,13 @@ def test_quadratics_agree_with_bounded_least_squares(solver_type):
     check_quadratics(solver_type(fixed=FIXED), np.float64)
 
 
-@pytest.mark.exhaustive(after=1)
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("solver_type", [jaxvm.BFGS, jaxvm.Davidon])
 def test_so_they_do_in_float32(solver_type):
     check_quadratics(solver_type(fixed=FIXED), np.float32)
 
 
+@pytest.mark.exhaustive
 def test_so_they_do_in_the_quadratic_mode():
     check_quadratics(jaxvm.DavidonRankOne(quadratic=True, fixed=FIXED), np.float64)
 

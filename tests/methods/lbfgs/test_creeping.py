@@ -99,6 +99,7 @@ def test_a_curved_valley_does_not_use_up_the_evaluations(fun, start):
     assert np.sum(abs(jax.jit(jax.vmap(jax.grad(fun)))(ends)).max(axis=1) <= 1e-6) >= 17
 
 
+@pytest.mark.exhaustive
 def test_soft_directions_are_remembered(dtype):
     rng = np.random.default_rng(4)
     condition = 1e5 if dtype == np.float32 else 1e8

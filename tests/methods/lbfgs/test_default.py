@@ -48,7 +48,7 @@ def test_a_large_solve_is_accurate_in_float32():
     np.testing.assert_allclose(result.x, centre, atol=1e-5)
 
 
-@pytest.mark.exhaustive(after=1)
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(("keep", "vectors"), [(lambda r: r.x, 28), (lambda r: r, 31)])
 def test_the_history_is_held_once(keep, vectors):
     x = jax.ShapeDtypeStruct((10**6,), np.float64)
@@ -59,7 +59,7 @@ def test_the_history_is_held_once(keep, vectors):
     assert beyond_x < vectors + copied_at_a_barrier + 0.1
 
 
-@pytest.mark.exhaustive(after=1)
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     ("narrow", "scale"), [("float32", 1e60), ("bfloat16", 1), ("float16", 1e-9)]
 )

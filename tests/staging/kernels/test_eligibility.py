@@ -71,6 +71,7 @@ def test_the_cases_use_every_plain_operation():
     assert used | {"polynomial"} == eligibility.PLAIN_OPERATIONS  # JAX 0.10 has no such primitive.
 
 
+@pytest.mark.exhaustive(after=3)
 @pytest.mark.parametrize("dtype", DTYPES, ids=str)
 def test_every_operation_in_every_dtype(dtype):
     single = dtype in (np.float32, np.complex64)
