@@ -2,7 +2,10 @@
 
 import collections
 import contextlib
+import functools
 import gc
+import shutil
+import tempfile
 from pathlib import Path
 
 import jax
@@ -71,6 +74,19 @@ def pytest_collection_modifyitems(config, items):
 def pytest_configure(config):
     # Most of the suite's time is compilation, and most of that is LLVM's optimizer.
     jax.config.update("jax_disable_most_optimizations", not config.getoption("--optimize"))
+    # Many tests make the same program. The cache is the run's own, and its workers share it.
+    if hasattr(config, "workerinput"):
+        folder = config.workerinput["compilation_cache"]
+    else:
+        folder = tempfile.mkdtemp(prefix="jaxvm-tests-")
+        config.add_cleanup(functools.partial(shutil.rmtree, folder))
+    jax.config.update("jax_compilation_cache_dir", folder)
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
+
+
+@pytest.hookimpl(optionalhook=True)
+def pytest_configure_node(node):
+    node.workerinput["compilation_cache"] = jax.config.jax_compilation_cache_dir
 
 
 @pytest.fixture(autouse=True)
