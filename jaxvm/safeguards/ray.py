@@ -40,6 +40,8 @@ FAR, NEAR = 0, 1
 # The least ratio of two stops. An exponential that is lost in rounding at one of them has already
 # faded to ε^¾ at the other.
 STRIDE = 4 / 3
+# No stop is nearer to x than this share of it, since even a parabola's slope fades there.
+NEAREST = 0.875
 # A slope that fades falls by this factor.
 FADING = 4
 # The variables that are tried are those that seem to have no effect, and then all. If f rises, the
@@ -167,8 +169,9 @@ def _next_share(
     stop, share = inquiry.count, inquiry.share
     leap = jnp.maximum(jnp.sqrt(inquiry.leap), STRIDE)
     leap = jnp.where(stop == FAR, 30 * jnp.maximum(length, 1), leap)
-    outward = (stop == NEAR) | (pulling & (share * leap < 0.9))
-    return jnp.where(outward, share * leap, jnp.minimum(share, 1) / leap), leap
+    outward = (stop == NEAR) | (pulling & (share < NEAREST))
+    onward = jnp.minimum(share * leap, NEAREST)
+    return jnp.where(outward, onward, jnp.minimum(share, 1) / leap), leap
 
 
 def _is(inquiry: Inquiry, verdict: Status) -> jax.Array:
