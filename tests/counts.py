@@ -19,6 +19,14 @@ def distinct_kernels(function, *arguments):
     return len({nameless(bodies[name]) for name in re.findall(r"calls=(%[\w.\-]+)", text)})
 
 
+def is_resolved(operation):
+    """Whether it is a branch that XLA removes. JAX 0.10 leaves two for each choice by platform."""
+    if operation.name != "stablehlo.case":
+        return False
+    names = {each.operation.name for arm in operation.regions for each in arm.blocks[0]}
+    return len(operation.regions) == 1 or names == {"stablehlo.constant", "stablehlo.return"}
+
+
 def predicates(function, *arguments):
     """The loops and branches that a GPU's host tests in each pass of the loop of evaluations.
 
@@ -37,8 +45,8 @@ def predicates(function, *arguments):
 
     def count(region):
         loops = sum(each.name == "stablehlo.while" for each in inside(region))
-        cases = [each.regions for each in inside(region) if each.name == "stablehlo.case"]
-        return loops + sum((len(arms) > 1) + max(map(count, arms)) for arms in cases)
+        cases = [each for each in inside(region) if each.name == "stablehlo.case"]
+        return loops + sum((not is_resolved(c)) + max(map(count, c.regions)) for c in cases)
 
     def around_the_sine(region, loop):
         operations = list(inside(region))

@@ -10,6 +10,7 @@ import pytest
 
 import jaxvm
 from jaxvm import Status
+from tests.counts import is_resolved
 from tests.problems import rosenbrock, rosenbrock_start
 
 SOLVERS = {
@@ -173,7 +174,8 @@ def test_on_an_accelerator_an_ordinary_evaluation_has_one_test():
         return [each.operation for block in blocks for each in block]
 
     def text_of(operation):
-        return " ".join([operation.name, *map(text_of, parts(operation))])
+        name = "" if is_resolved(operation) else operation.name
+        return " ".join([name, *map(text_of, parts(operation))])
 
     solve = jax.jit(jax.vmap(lambda x0: jaxvm.minimize(marked, x0).x))
     module = solve.trace(np.zeros((17, 10))).lower(lowering_platforms=("cuda",)).compiler_ir()
