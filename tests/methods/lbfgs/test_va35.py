@@ -24,10 +24,12 @@ def inverse_diagonal(x):
     return 1 / (WEIGHTS * jnp.cosh(x))
 
 
-def test_follows_the_fortran_at_every_evaluation():
+def test_follows_the_fortran_at_every_evaluation(pytestconfig):
     result, _, values = drive(LBFGS.va35(), rosenbrock, rosenbrock_start(100))
     assert (result.nit, result.nfev) == (TRACE["iterations"], 46)
-    np.testing.assert_allclose(values, TRACE["f_at_each_evaluation"], rtol=1e-5)
+    # Vector code rounds the 50 equal pairs apart by 1e-9, which shows in the last f.
+    atol = 1e-14 if pytestconfig.getoption("--optimize") else 0
+    np.testing.assert_allclose(values, TRACE["f_at_each_evaluation"], rtol=1e-5, atol=atol)
 
 
 def test_worked_example_under_jit(dtype):
