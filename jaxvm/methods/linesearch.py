@@ -2,7 +2,7 @@
 
 It seeks a step t with sufficient decrease, φ(t) ≤ decrease · t φ′(0), and strong curvature,
 |φ′(t)| ≤ curvature · |φ′(0)|, where φ(t) = f(x + tp) − f(x). Bounds bend that ray where it meets
-them. The search itself knows only φ; the last three functions relate it to the variables.
+them. The search itself knows only φ; the last four functions relate it to the variables.
 """
 
 import jax
@@ -303,13 +303,24 @@ def sample(
     return Sample(search.step, rise, vectors.dot(g, direction)), bent
 
 
+def noise_at(state: State, point: Evaluation, search: Search) -> jax.Array:
+    """The rise that may be only rounding, so that slopes judge the step. Negative if there is none.
+
+    Rounding leaves a slope along directions in which f is constant. So slopes cannot excuse a step
+    that doubles x, if they promise a gain that the values would show.
+    """
+    leap = point.x_max > 2 * jnp.maximum(state.current.x_max, 1)
+    return jnp.where(leap & (-search.first_slope * search.step > state.doubt), -1, state.doubt)
+
+
 def judge(
     state: State, point: Evaluation, direction: Vector, search: Search, rules: Rules
 ) -> tuple[Search, Report]:
     """Accept `point`, or refine the search."""
     trial, bent = sample(state, point, direction, search)
-    accepted = computed_once(accepts(search, rules, trial, state.doubt, bent))
-    after = branch(~accepted, lambda _: refine(search, rules, trial, state.doubt), search)
+    noise = noise_at(state, point, search)
+    accepted = computed_once(accepts(search, rules, trial, noise, bent))
+    after = branch(~accepted, lambda _: refine(search, rules, trial, noise), search)
     ending = first_status((~accepted, failure(search, after, rules, trial)))
     return after, Report(moved=accepted, iterated=accepted, ending=ending)
 

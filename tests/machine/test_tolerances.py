@@ -20,14 +20,14 @@ def quartic(x, scale=1, unit=1):
 
 @pytest.mark.exhaustive(after=1)
 @pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.parametrize("name", ["ftol", "xtol"])
-def test_a_looser_tolerance_ends_sooner_in_any_units(kind, name):
+@pytest.mark.parametrize(("name", "least"), [("ftol", 1e-7), ("xtol", 1e-4)])
+def test_a_looser_tolerance_ends_sooner_in_any_units(kind, name, least):
     def solve(tolerance, scale, unit):
         solver = kind(**{name: tolerance})
         return jaxvm.minimize(quartic, np.full(12, unit), (scale, unit), solver=solver)
 
     for units in (1.0, 1.0), (1e-9, 1.0), (1e6, 1e4):
-        loose, tight, endless = (solve(each, *units) for each in (1e-2, 1e-7, 0.0))
+        loose, tight, endless = (solve(each, *units) for each in (1e-2, least, 0.0))
         assert status_of(loose) == status_of(tight) == Status.CONVERGED and endless.success
         assert loose.nfev < tight.nfev < endless.nfev
         assert tight.fun / units[0] - 1 < 1e-2

@@ -109,7 +109,8 @@ class LimitedMemory(Method):
             jnp.asarray(self.curvature, point.f.dtype), exact_va35=self.exact_va35
         )
         sample, bent = linesearch.sample(state, point, method.direction, method.search)
-        accepted = linesearch.accepts(method.search, rules, sample, state.doubt, bent)
+        noise = linesearch.noise_at(state, point, method.search)
+        accepted = linesearch.accepts(method.search, rules, sample, noise, bent)
         skipped = state.needs_diagonal if self.scaling == "ask" else jnp.bool(False)
         iterated = due & ~skipped & ~state.starting & accepted
         moved = computed_once(iterated | (due & is_start(state, point)))
@@ -117,7 +118,7 @@ class LimitedMemory(Method):
         best = arrival.is_best(state, moved)
 
         def refuse(state: State) -> State:
-            search = linesearch.refine(state.method.search, rules, sample, state.doubt)
+            search = linesearch.refine(state.method.search, rules, sample, noise)
             state = arrival.kept(state, False, best)
             return _at_next_step(state.replace(method=state.method.replace(search=search)))
 
