@@ -8,6 +8,10 @@ Its matrix K is the Hessian of the Lagrangian in x and λ together. Over the fre
 Where A is at hand as a matrix, H is projected on its null space, and solved by Cholesky's method or
 conjugate gradients. Where it would be too large, MINRES takes products with all of K.
 Each gives zero for a zero right side whatever H is, and NaN if it cannot be trusted.
+
+A symmetry makes H singular. In reverse mode the right side is the gradient of some quantity, and
+the system has a solution just if that quantity is constant along the flat directions. Any solution
+then gives its derivative. Forward mode cannot know the quantity, so it needs a regular H.
 """
 
 import abc
@@ -30,7 +34,7 @@ from jaxvm.space.feasible.projector import Projector, evening_scale
 from jaxvm.space.feasible.region import Region
 from jaxvm.space.layout import Layout
 from jaxvm.space.vectors import Vector, dot, noise, norm
-from jaxvm.staging.control import repeat, select
+from jaxvm.staging.control import repeat, select, when
 from jaxvm.staging.linalg import matmul
 from jaxvm.staging.program import Program, equations
 from jaxvm.staging.records import Record, static
@@ -40,6 +44,9 @@ ROUNDING_UNITS = 4
 ITERATIONS_PER_VARIABLE, MOST_ITERATIONS = 50, 20_000
 # The chance that a random right side has too small a part in H's null space to be noticed.
 CHANCE_OF_MISSING = 1e-3
+# With a singular H, a residual may be so many times what the error in H explains, up to this share
+# of the right side.
+RESIDUAL_MARGIN, LARGEST_RESIDUAL = 10, 1e-2
 
 # A right side, or (u, μ). The second part is `None` if the system has no matrix A.
 Pair = tuple[Vector, Any]
@@ -126,8 +133,6 @@ def _solve(system: System, rhs: Pair, forward: bool) -> Pair:
     top, bottom = system.face.without_fixed(rhs[0]), rhs[1]
     solver = system.solver(system)
     projector = solver.projector
-    # A singular H shows in reverse mode exactly when the loss depends on what it leaves
-    # undetermined. In forward mode the right side never has a part that would show it.
     if projector.inverse is None:
         (step, trusted), multipliers = solver.solve(top, check_rank=forward), None
     else:
@@ -141,6 +146,15 @@ def _solve(system: System, rhs: Pair, forward: bool) -> Pair:
         lambda v: jnp.where(idle, 0, jnp.where(trusted, v, jnp.nan)), (step, multipliers)
     )
     return system.face.without_fixed(step), multipliers
+
+
+def _is_consistent(residual: jax.Array, drift: jax.Array, eps: float) -> jax.Array:
+    """Whether a singular system has a solution, as far as H is known.
+
+    x is not quite the minimum, so the flat directions are slightly askew. `drift` is how much one
+    more Newton step would change the residual. Both are lengths, over that of the right side.
+    """
+    return residual <= jnp.minimum(RESIDUAL_MARGIN * drift + eps**0.5, LARGEST_RESIDUAL)
 
 
 class Cholesky:
@@ -165,7 +179,7 @@ class Cholesky:
         return matmul(self.hessian, step)
 
     def solve(self, rhs: Vector, check_rank: bool) -> tuple[Vector, jax.Array]:
-        """The step within the subspace, and whether to trust it. The rank is always checked."""
+        """The step within the subspace, and whether to trust it."""
         system, layout = self.system, self.system.layout
         if system.options.best_effort:
             inverse = jnp.linalg.pinv(self.reduced, hermitian=True)
@@ -179,7 +193,30 @@ class Cholesky:
         size = jnp.linalg.norm(self.hessian * self.scale[None] * self.scale[:, None], 1)
         rounding = jnp.asarray(ROUNDING_UNITS * system.eps, layout.dtype) * size
         margin = jnp.linalg.cholesky(ahead - self.reduced / 2 - rounding * self.projection)
-        return step, jnp.all(jnp.isfinite(margin))
+        regular = jnp.all(jnp.isfinite(margin))
+        if check_rank:
+            return step, regular
+        return when(~regular, lambda _: self._solve_singular(rhs), (step, regular))
+
+    def _solve_singular(self, rhs: Vector) -> tuple[Vector, jax.Array]:
+        """The step with no part along H's flat eigenvectors, and whether it solves the system."""
+        system = self.system
+        curvatures, axes = jnp.linalg.eigh(self.reduced)
+
+        def divided(v: jax.Array, kept: jax.Array) -> jax.Array:
+            return matmul(axes, jnp.where(kept, matmul(v, axes) / curvatures, 0))
+
+        flat = abs(curvatures) <= system.eps ** (2 / 3) * curvatures[-1]
+        newton = self._unscaled(divided(self._scaled(system.g), ~flat))
+        change = self._reduce(self._hessian_at(system.x - newton)) - self.reduced
+        flat |= abs(jnp.sum(axes * matmul(change, axes), axis=0)) > abs(curvatures) / 2
+
+        rhs = self._scaled(rhs)
+        length = nonzero(norm(rhs))
+        step = divided(rhs / length, ~flat)
+        residual = norm(jnp.where(flat, matmul(rhs / length, axes), 0))
+        consistent = _is_consistent(residual, norm(matmul(change, step)), system.eps)
+        return self._unscaled(length * step), consistent & jnp.all(flat | (curvatures > 0))
 
     def _hessian_at(self, x: Vector) -> jax.Array:
         hessian = as_matrix(self.system.hessian_at, x, self.system.layout)
@@ -218,8 +255,12 @@ class Krylov(abc.ABC):
         self.max_iter = jnp.asarray(default if limit is None else limit, jnp.int32)
 
     @abc.abstractmethod
-    def iterate(self, rhs: Vector, rtol: jax.Array) -> tuple[Vector, jax.Array]:
-        """The solution, and whether its residual has fallen by `rtol`."""
+    def iterate(self, rhs: Vector, rtol: jax.Array, regular: bool) -> tuple[Vector, jax.Array]:
+        """The solution, and whether its residual has fallen by `rtol`.
+
+        Unless H must be `regular`, conjugate gradients also accept the least that a singular H
+        allows. MINRES needs no such allowance, as no sign of a curvature stops it.
+        """
 
     @abc.abstractmethod
     def random_rhs(self) -> Vector: ...
@@ -229,13 +270,13 @@ class Krylov(abc.ABC):
         options, layout, eps = self.system.options, self.system.layout, self.system.eps
         default = 1e-10 if eps < 1e-10 else max(1e-5, eps)
         rtol = default if options.rtol is None else options.rtol
-        step, trusted = self.iterate(rhs, jnp.asarray(rtol, layout.dtype))
+        step, trusted = self.iterate(rhs, jnp.asarray(rtol, layout.dtype), check_rank)
         if options.best_effort:
             return step, jnp.bool(True)
         if check_rank:
             # A singular system has no solution for a random right side.
             enough = max(CHANCE_OF_MISSING / math.sqrt(layout.size), default)
-            trusted &= self.iterate(self.random_rhs(), jnp.asarray(enough, layout.dtype))[1]
+            trusted &= self.iterate(self.random_rhs(), jnp.asarray(enough, layout.dtype), True)[1]
         return step, trusted
 
     def attainable(self, rtol: jax.Array) -> jax.Array:
@@ -256,7 +297,7 @@ class _Conjugate(Record):
     size: jax.Array
     count: jax.Array
     sound: jax.Array  # nothing has shown H to be singular or indefinite
-    best: tuple[Vector, jax.Array] | None  # for a best effort: the best step, and its size
+    best: tuple[Vector, jax.Array] | None  # the best step and its size, where H may be singular
 
 
 class ConjugateGradients(Krylov):
@@ -271,26 +312,29 @@ class ConjugateGradients(Krylov):
     def random_rhs(self) -> Vector:
         return self.metric.random_rhs(0)
 
-    def iterate(self, rhs: Vector, rtol: jax.Array) -> tuple[Vector, jax.Array]:
-        residual, direction, length = self._normalized(rhs)
-        zero, size = vectors.full_like(residual, 0), dot(residual, direction)
-        best = (zero, size) if self.system.options.best_effort else None
+    def iterate(self, rhs: Vector, rtol: jax.Array, regular: bool) -> tuple[Vector, jax.Array]:
+        best_effort, eps = self.system.options.best_effort, self.system.eps
+        rhs, direction, length = self._normalized(rhs)
+        zero, size = vectors.full_like(rhs, 0), dot(rhs, direction)
+        best = (zero, size) if best_effort or not regular else None
         last = repeat(
             lambda it: it.sound & (it.size > rtol**2) & (it.count < self.max_iter),
             self._advance,
-            _Conjugate(zero, residual, direction, size, jnp.int32(0), jnp.bool(True), best),
+            _Conjugate(zero, rhs, direction, size, jnp.int32(0), jnp.bool(True), best),
         )
-        if last.best is not None:
-            return length * select(last.sound, last.step, last.best[0]), last.sound
+        # With a singular H the residual falls to its part along the flat directions, then grows.
+        step = last.step if last.best is None else last.best[0]
+        if best_effort:
+            return length * select(last.sound, last.step, step), last.sound
 
-        residual -= self._within(self.product(last.step))
-        converged = last.sound & (abs(last.size) <= rtol**2)
-        converged &= abs(dot(residual, self._precondition(residual))) <= self.attainable(rtol) ** 2
+        here, ahead = self._within(self.product(step)), self._within(self._ahead(step))
+        residual = self._length(rhs - here)
+        solved = last.sound & (abs(last.size) <= rtol**2) & (residual <= self.attainable(rtol))
+        if not regular:
+            solved |= _is_consistent(residual, self._length(ahead - here), eps)
         # x is not quite the minimum, so H can be regular here and singular there. Then a step
         # toward it takes away more than half of the curvature.
-        step = length * last.step
-        unit = step / nonzero(vectors.max_norm(step))
-        return step, converged & (dot(unit, self._ahead(step)) >= dot(unit, self._within(rhs)) / 2)
+        return length * step, solved & (dot(step, ahead) >= dot(step, rhs) / 2)
 
     def _advance(self, it: _Conjugate) -> _Conjugate:
         change = self._within(self.product(it.direction))
@@ -301,10 +345,10 @@ class ConjugateGradients(Krylov):
         size = _fused_dot(residual, descent)
         # The size starts at 1, and can grow by no more than the condition number.
         sound, best = size < self.system.eps**-2, it.best
-        if best is None:
+        if not self.system.options.best_effort:
             sound &= curvature > 0
-        else:
-            best = select(size < best[1], (step, size), best)
+        if best is not None:
+            best = select(sound & (size < best[1]), (step, size), best)
         direction = descent + size / it.size * it.direction
         return _Conjugate(step, residual, direction, size, it.count + 1, sound, best)
 
@@ -313,6 +357,9 @@ class ConjugateGradients(Krylov):
 
     def _precondition(self, rhs: Vector) -> Vector:
         return self.projector.project(self.metric(rhs))
+
+    def _length(self, rhs: Vector) -> jax.Array:
+        return jnp.sqrt(abs(dot(rhs, self._precondition(rhs))))
 
     def _normalized(self, rhs: Vector) -> tuple[Vector, Vector, jax.Array]:
         """r and Mr, divided by the length that makes rᵀMr = 1 so that nothing overflows."""
@@ -356,7 +403,7 @@ class Minres(Krylov):
         is_variable = jnp.arange(self.scale.size) < self.variables
         return self.system.face.without_fixed(jnp.where(is_variable, noise(self.scale, 0), 0))
 
-    def iterate(self, rhs: jax.Array, rtol: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def iterate(self, rhs: jax.Array, rtol: jax.Array, regular: bool) -> tuple[Vector, jax.Array]:
         def scaled(v: jax.Array) -> jax.Array:
             return self.scale * self.free_product(self.scale * v)
 

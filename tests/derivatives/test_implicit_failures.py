@@ -169,6 +169,51 @@ def test_a_minimum_that_is_singular_only_in_the_limit(method):
         assert np.isnan(derivative)
 
 
+def distances(atoms):
+    i, j = np.triu_indices(len(atoms), 1)
+    return jnp.linalg.norm(atoms[i] - atoms[j], axis=1)
+
+
+def test_a_bond_has_a_derivative_and_its_ends_have_none():
+    def quantities(rest):
+        def energy(x):
+            return (x[1] - x[0] - rest) ** 2 + (x[1] - x[0] - rest) ** 4
+
+        x = jaxvm.minimize(energy, jnp.zeros(2)).x
+        return jnp.stack([x[1] - x[0], x[0], x[1] - 0.999 * x[0]])
+
+    assert_allclose(jax.jit(jax.jacrev(quantities))(1.5), [1, np.nan, np.nan], rtol=1e-7)
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize(
+    ("method", "dtype", "on_sphere"), [("dense", np.float32, True), ("cg", np.float64, False)]
+)
+def test_a_molecule_that_is_free_to_turn(method, dtype, on_sphere):
+    """Every length is proportional to `size`, so at 1 it is its own derivative."""
+
+    def energy(x, size):
+        r = distances(x) / size
+        return jnp.sum(r**-3 if on_sphere else (1 - jnp.exp(3 - 3 * r)) ** 2)
+
+    def sphere(x, size):
+        return jnp.sum(x * x, axis=1) - size**2
+
+    def quantities(size, x0):
+        options = {
+            "derivative": jaxvm.Implicit(method),
+            "equalities": sphere if on_sphere else None,
+        }
+        x = jaxvm.minimize(energy, x0, (size,), **options).x
+        return jnp.stack([distances(x)[0], x[0, 0] - x[1, 0]]), distances(x)[0]
+
+    starts = 0.6 * np.random.default_rng(0).normal(size=(6, 8, 3)).astype(dtype)
+    slopes = jax.jit(jax.vmap(jax.jacrev(quantities, has_aux=True), (None, 0)))
+    found, lengths = slopes(dtype(1), starts)
+    assert_allclose(found[:, 0], lengths, rtol=np.finfo(dtype).eps ** (1 / 3))
+    assert np.isnan(found[:, 1]).all()
+
+
 @METHODS
 def test_best_effort(method):
     settings = {"solver": jaxvm.LBFGS(max_iter=1), "method": method}
