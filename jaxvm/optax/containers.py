@@ -1,12 +1,17 @@
 """The solvers' records as dictionaries of arrays, which any checkpointer or wrapper can hold."""
 
+import contextlib
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+import optax
 
 from jaxvm.machine.migration import is_outdated
 from jaxvm.machine.storage import named_leaves
+from jaxvm.space.arguments import MISUSE
+from jaxvm.space.models import is_nnx_state
 from jaxvm.staging.records import PyTree
 
 Arrays = dict[str, Any]
@@ -63,3 +68,29 @@ def require(name: str, value: Any, call: str) -> None:
             f"{name} is missing: call {call}. Flax's nnx.Optimizer.update passes keywords on, but "
             "TrainState.apply_gradients does not, so call the optimizer's update yourself there."
         )
+
+
+@contextlib.contextmanager
+def explaining(params: PyTree) -> Iterator[None]:
+    """Name the cause where a search fails because a wrapper has changed the form of `params`."""
+    try:
+        yield
+    except MISUSE as error:
+        if "MaskedNode" in str(error) and any(map(_is_masked, jax.tree.leaves(params, _is_masked))):
+            raise TypeError(
+                "optax.masked and optax.multi_transform hide the other parameters from lbfgs, so "
+                "its line search cannot call value_fn. Optimize only this part, with a value_fn "
+                "that closes over the rest. Or use jaxvm.optax.from_solver, or linesearch=None, "
+                f"which need no value_fn. The error was: {error}"
+            ) from error
+        if "State" in str(error) and is_nnx_state(params):
+            raise TypeError(
+                "value_fn is called with an nnx.State of the parameters, and not with the model. "
+                "Take graphdef, _, rest = nnx.split(model, nnx.Param, ...), and pass value_fn="
+                f"lambda params: loss(nnx.merge(graphdef, params, rest)). The error was: {error}"
+            ) from error
+        raise
+
+
+def _is_masked(node: Any) -> bool:
+    return isinstance(node, optax.MaskedNode)

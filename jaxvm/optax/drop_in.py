@@ -11,7 +11,7 @@ import optax
 from jaxvm.objective.autodiff.hazards import is_hazardous
 from jaxvm.objective.tracing import with_gradient
 from jaxvm.optax import search
-from jaxvm.optax.containers import Arrays, Pattern, is_empty, require
+from jaxvm.optax.containers import Arrays, Pattern, explaining, is_empty, require
 from jaxvm.optax.estimate import Estimate
 from jaxvm.optax.search import Course
 from jaxvm.space import vectors
@@ -101,14 +101,16 @@ def lbfgs(
         rate = learning_rate(state.count) if callable(learning_rate) else learning_rate
         settings = _Settings(rate, size, scaling)
         if theirs is None:
-            value, grad, objective = _evaluation(layout, extra)
+            with explaining(params):
+                value, grad, objective = _evaluation(layout, extra)
             settings = settings.replace(recovers=is_hazardous(objective))
             evaluation = value, grad, with_gradient(objective, layout)
             return _update_and_search(settings, updates, state, params, *evaluation)
         updates, state = _precondition(settings, updates, state, params)
         if linesearch is None:
             return updates, state
-        updates, searched = _run_theirs(theirs, (updates, state.linesearch, params), extra)
+        with explaining(params):
+            updates, searched = _run_theirs(theirs, (updates, state.linesearch, params), extra)
         return updates, state._replace(linesearch=searched)
 
     return optax.GradientTransformationExtraArgs(init, update)

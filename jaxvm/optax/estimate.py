@@ -32,7 +32,7 @@ class Estimate(Record):
         displaces the oldest, so a matrix that leads nowhere is soon forgotten.
         """
         s, y, h0 = x - self.x, g - self.g, self.h0
-        measured = Curvature(*vectors.measure(Curvature.terms(h0, s, y)))
+        measured = Curvature(*_sums(Curvature.terms(h0, s, y)))
         usable = wanted & measured.usable
         # Ones and zeros keep 0/0 out of the derivative of the choice that is not taken.
         curvature = jax.tree.map(lambda product: jnp.where(usable, product, 1), measured)
@@ -46,8 +46,11 @@ class Estimate(Record):
         """If the condition holds, take optax's first H0, whose step is at most 1 long."""
         if scaling == "identity":
             return self
-        norm = vectors.norm(jax.lax.stop_gradient(g))
-        scale = jnp.where((norm > 1) & (norm < jnp.inf), 1 / norm, 1)
+        # The unit cancels, so it needs no derivative. The root of zero would have none.
+        unit = jnp.maximum(vectors.max_norm(jax.lax.stop_gradient(g)), 1)
+        square = vectors.dot(g / unit, g / unit)
+        long = (square * unit**2 > 1) & (unit < jnp.inf)
+        scale = jnp.where(long, jax.lax.rsqrt(jnp.where(long, square, 1)) / unit, 1)
         return self.replace(h0=vectors.where(condition, scale, self.h0))
 
     def cleared(self, condition: jax.Array) -> "Estimate":
@@ -58,3 +61,14 @@ class Estimate(Record):
         direction = computed_once(-self.memory.apply(self.h0, g))
         finite = vectors.every(vectors.isfinite(direction))
         return vectors.where(finite, direction, 0), self.cleared(~finite)
+
+
+@jax.custom_jvp
+def _sums(terms: list[Vector]) -> list[jax.Array]:
+    """In one pass. JAX's own rule for that fails unless every operand has a tangent."""
+    return vectors.measure(terms)
+
+
+@_sums.defjvp
+def _sums_rule(primals: tuple[list[Vector]], tangents: tuple[list[Vector]]) -> tuple[list, list]:
+    return _sums(*primals), [vectors.total(jnp.sum, each) for each in tangents[0]]

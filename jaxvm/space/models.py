@@ -108,6 +108,10 @@ def warn_unless_filtered(tree: PyTree, name: str) -> None:
             )
 
 
+def is_nnx_state(tree: PyTree) -> bool:
+    return isinstance(tree, _classes("flax.nnx.State"))
+
+
 def _classes(*names: str) -> tuple[type, ...]:
     """Those of the classes whose libraries have been imported."""
     found = (getattr(sys.modules.get(m), c, None) for m, _, c in (n.rpartition(".") for n in names))

@@ -4,7 +4,7 @@ import numpy as np
 import optax
 import pytest
 import scipy.optimize
-from flax import serialization
+from flax import nnx, serialization
 
 import jaxvm
 from tests.optax.loops import train, update
@@ -154,6 +154,42 @@ def test_without_a_search_it_stays_finite_and_can_be_differentiated():
 
     np.testing.assert_allclose(final(1.0, 300), 0.5, atol=1e-12)
     assert jaxvm.check_gradient(lambda rate: bowl(final(rate, 4)), 0.3)
+
+
+@pytest.mark.exhaustive(after=1)
+@pytest.mark.parametrize("mode", [jax.grad, jax.jacfwd])
+def test_steps_without_a_search_have_the_derivative_of_differences(mode):
+    def final(penalty, start):
+        def loss(p):
+            return jnp.sum(jnp.cosh(p - 1) + penalty * p**2 * np.array([1.0, 2, 3]))
+
+        return train(lbfgs(0.5, linesearch=None), loss, jnp.full(3, start), 3)[0].sum()
+
+    # From 3, the length of the first step depends on the penalty too.
+    value, slope = jax.jit(final), jax.jit(mode(final))
+    for start in (0.0, 3.0):
+        difference = (value(0.1 + 1e-6, start) - value(0.1 - 1e-6, start)) / 2e-6
+        np.testing.assert_allclose(slope(0.1, start), difference, rtol=1e-7)
+    assert slope(0.1, 0.0) == pytest.approx(-3.605, abs=1e-4)
+
+
+@pytest.mark.parametrize("search", ["more_thuente", optax.scale_by_backtracking_linesearch(5)])
+def test_a_wrapper_that_changes_the_parameters_is_named(search):
+    def loss(p):
+        return jnp.sum(p["a"] ** 2 + p["b"] ** 2)
+
+    p = {"a": jnp.ones(2), "b": jnp.ones(2)}
+    parts = {"a": lbfgs(linesearch=search), "b": optax.set_to_zero()}
+    optimizer = optax.multi_transform(parts, {"a": "a", "b": "b"})
+    with pytest.raises(TypeError, match="multi_transform hide the other parameters"):
+        optimizer.update(p, optimizer.init(p), p, value=4.0, grad=p, value_fn=loss)
+
+    model = nnx.Linear(1, 1, rngs=nnx.Rngs(0))
+    trainer = nnx.Optimizer(model, lbfgs(linesearch=search), wrt=nnx.Param)
+    grad = nnx.state(model, nnx.Param)
+    for value_fn in (lambda m: m(jnp.ones(1))[0], lambda m: m.predict(jnp.ones(1))):
+        with pytest.raises(TypeError, match="not with the model"):
+            trainer.update(model, grad, value=1.0, grad=grad, value_fn=value_fn)
 
 
 def test_bad_input():
