@@ -14,7 +14,7 @@ from jaxvm.diagnostics.watchers import Watch, Watchers, numbered
 from jaxvm.machine import step
 from jaxvm.machine.evaluation import Evaluation
 from jaxvm.machine.method import Method
-from jaxvm.machine.result import Result
+from jaxvm.machine.result import Result, with_state
 from jaxvm.machine.state import State
 from jaxvm.machine.status import Status, first_status
 from jaxvm.safeguards import wrapper
@@ -145,7 +145,7 @@ def halted(run: Run, verdict: jax.Array) -> Run:
 
 
 def end(problem: Problem, run: Run) -> Result:
-    result = step.summarize(run.state).replace(state=run.state)
+    result = with_state(step.summarize(run.state), run.state, problem.method.operator)
     if problem.watchers is not None and run.watch is not None:
         result = result.replace(history=problem.watchers.end(problem.method, run.watch, run.state))
     return result if problem.conclusion is None else problem.conclusion(result)

@@ -11,6 +11,7 @@ from jaxvm.diagnostics.watchers import dismissing, make_watchers
 from jaxvm.drivers.loop import Problem, Stop
 from jaxvm.drivers.posing import DEFAULT_SOLVER, check_time_limit, pose
 from jaxvm.drivers.stepping import run
+from jaxvm.drivers.warm import in_form_of
 from jaxvm.machine.result import Result
 from jaxvm.machine.state import State
 from jaxvm.machine.status import Status
@@ -49,6 +50,7 @@ def minimize(
     inequalities: Callable[..., PyTree] | None = None,
     stop: Stop | None = None,
     time_limit: float | None = None,
+    warm_start: State | None = None,
 ) -> Result:
     """Minimize a smooth function of any pytree. It works under `jit`, `vmap` and `grad`.
 
@@ -66,7 +68,8 @@ def minimize(
         has_aux: Whether `fun` returns `(value, aux)`. `aux` is evaluated once more at the answer.
         monitor: A `Monitor`, to report while the solve runs.
         history: Whether to record each iteration in `result.history`, or how many to record.
-        state: An earlier `result.state`, to go on from. `x0` then gives only the shapes.
+        state: An earlier `result.state`, to go on from. `x0` then gives only the shapes. If the
+            objective turns out not to be the state's, this is a `warm_start`.
         derivative: How derivatives of the answer are found; see `Implicit`.
         batching: Under `vmap`, whether the lanes run one after another ("sequential") or together
             ("vectorized"). "auto" chooses by the device and the work.
@@ -77,6 +80,8 @@ def minimize(
             called after each iteration. If it is true, the solve ends with `Status.STOPPED`.
         time_limit: Seconds after which to end with `Status.TIME_LIMIT`, compilation apart. Only
             outside `jit`, `vmap` and `grad`.
+        warm_start: The `result.state` of a similar problem, whose metric and multipliers this solve
+            is to begin with, at `x0`. For the first step of a `scan`, pass `solver.init(x0)`.
 
     >>> import jax.numpy as jnp, jaxvm
     >>> def misfit(line, t, y):
@@ -99,10 +104,10 @@ def minimize(
         inequalities=inequalities,
         stop=stop,
     )
-    problem, conditions = posed.problem(state)
+    problem, conditions = posed.problem(state, warm_start)
     result = solve(problem.replace(batching=batching), monitor, history, time_limit)
     warn_of_lost_digits(fun, args, has_aux, posed.function, posed.x0, result)
-    return finish(result, conditions, has_aux, derivative)
+    return in_form_of(warm_start, posed.method, finish(result, conditions, has_aux, derivative))
 
 
 def solve(

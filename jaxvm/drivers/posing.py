@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxvm.derivatives.conditions import Conditions
+from jaxvm.drivers import warm
 from jaxvm.drivers.loop import Iterate, Objective, Problem, Stop, ValueAndGradient
 from jaxvm.machine.evaluation import Evaluation
 from jaxvm.machine.method import Evaluator, Method
@@ -54,15 +55,27 @@ class Posed:
     evaluator: Evaluator | None
     stop: Program | None
 
-    def problem(self, state: State | None = None) -> tuple[Problem, Conditions]:
+    def problem(
+        self, state: State | None = None, warm_start: State | None = None
+    ) -> tuple[Problem, Conditions]:
         """What the loop is to solve, from x0 or a state, and what its answer depends on."""
         method, region = self.method.prepare(self.layout, self.x0, self.bounded)
         conditions = Conditions(self.function, self.x0, self.layout, region, general=self.general)
+        objective = constrained(ValueAndGradient(self.gradient), self.evaluator)
+        problem = Problem(method, region, objective, self.x0, stop=self.stop)
+        if state is not None and warm_start is not None:
+            raise ValueError(
+                "state and warm_start are both given. Pass state to go on with the same solve, or "
+                "warm_start to begin a new one."
+            )
+        if warm_start is not None:
+            _check_kind("warm_start", warm_start, method, self.layout)
+            problem = warm.warm_started(problem, warm_start)
         if state is not None:
             state = _checked_state(state, method, self.layout, region)
             conditions = conditions.resuming(state)
-        objective = constrained(ValueAndGradient(self.gradient), self.evaluator)
-        return Problem(method, region, objective, self.x0, state, stop=self.stop), conditions
+            problem = warm.resumed(problem, state, self.method.for_state(state))
+        return problem, conditions
 
 
 def pose(
@@ -158,18 +171,26 @@ def constrained(objective: Objective, evaluator: Evaluator | None) -> Objective:
     return objective if evaluator is None else Constrained(objective, evaluator)
 
 
+def _check_kind(name: str, state: State, method: Method, layout: Layout) -> None:
+    """Raise unless the argument of this name is a state of this method, for these parameters."""
+    try:
+        method.check_state(state)
+    except (TypeError, ValueError) as error:
+        raise type(error)(name + str(error).removeprefix("state")) from None
+    if state.layout != layout:
+        raise ValueError(
+            f"{name} is for parameters like {_outline(state.layout)}, but x0 is like "
+            f"{_outline(layout)}. Pass an x0 of the same structure, shapes and dtypes."
+        )
+
+
 def _checked_state(state: State, method: Method, layout: Layout, region: Region) -> State:
     """Raise unless `state` can be resumed. `method` has been prepared.
 
     A state carries its bounds, fixed variables and constraints, and all that it has learned
     depends on them. So they may be left out or repeated, but not changed.
     """
-    method.check_state(state)
-    if state.layout != layout:
-        raise ValueError(
-            f"state is for parameters like {_outline(state.layout)}, but x0 is like "
-            f"{_outline(layout)}. Pass an x0 of the same structure, shapes and dtypes."
-        )
+    _check_kind("state", state, method, layout)
     if region.box is not None or region.fixed is not None:
         same = _has_same_box(state, region)
         state = _require(state, same, Status.BAD_BOUNDS, "bounds or the solver's fixed variables")
@@ -185,7 +206,7 @@ def _require(state: State, same: jax.Array, otherwise: Status, subject: str) -> 
     if not same:
         raise ValueError(
             f"{subject} differ from those that state began with. Repeat them all or leave them "
-            "all out. To change them, start afresh from result.x, without state."
+            "all out. To change them, pass the state as warm_start."
         )
     return state
 

@@ -16,6 +16,7 @@ from jaxvm.drivers.loop import Stop
 from jaxvm.drivers.minimize import finish, solve
 from jaxvm.drivers.posing import pose
 from jaxvm.drivers.stepping import TINY_STEP
+from jaxvm.drivers.warm import in_form_of
 from jaxvm.fitting.build_fit import assemble
 from jaxvm.fitting.cost_fit import read_errordef, rough_errors, with_cost, with_data_apart
 from jaxvm.fitting.errors.covariance import Assessment, assess, from_hessian, without
@@ -66,6 +67,7 @@ def fit(
     time_limit: float | None = None,
     equalities: Callable[..., PyTree] | None = None,
     inequalities: Callable[..., PyTree] | None = None,
+    warm_start: State | None = None,
 ) -> Fit:
     """Minimize `fun(x, *args)`, and find the errors of `x` from the curvature there.
 
@@ -90,6 +92,7 @@ def fit(
         has_aux: Whether `fun` returns `(value, aux)`.
         monitor, history, stop, time_limit: As for `minimize`.
         equalities, inequalities: As for `minimize`. The errors respect those that are active.
+        warm_start: As for `minimize`: an earlier `fit.state`, or `BFGS().init(x0)`.
 
     >>> import jax.numpy as jnp, jaxvm
     >>> def nll(p, times):
@@ -117,7 +120,7 @@ def fit(
         inequalities=inequalities,
         stop=stop,
     )
-    task, conditions = posed.problem()
+    task, conditions = posed.problem(warm_start=warm_start)
     objective, general, x0 = posed.function, posed.general, posed.x0
     layout, region = posed.layout.flattened, _flat_region(task.region, posed.layout)
     errordef = jnp.asarray(snapshot(errordef), layout.dtype)
@@ -147,7 +150,8 @@ def fit(
             None if covariance == "metric" else (functools.partial(_hessian_form, layout), curved)
         )
         whole = assemble(result, found, problem, errordef, None, form)
-        return checked_fit(with_cost(whole, cost), fun, args, has_aux, objective)
+        checked = checked_fit(with_cost(whole, cost), fun, args, has_aux, objective)
+        return in_form_of(warm_start, posed.method, checked)
 
 
 def _flat_region(region: Region, layout: Layout) -> Region:

@@ -7,6 +7,7 @@ from typing import Any, ClassVar, Self
 import jax
 import jax.numpy as jnp
 
+from jaxvm.machine import warmth
 from jaxvm.machine.evaluation import Evaluation
 from jaxvm.machine.result import Result
 from jaxvm.machine.state import STARTING, MethodState, State
@@ -109,6 +110,8 @@ class Method(Settings, abc.ABC):
     fixed: PyTree = None
     max_iter: int | jax.Array = NO_LIMIT
     max_evals: int | jax.Array = NO_LIMIT
+    # In a solve that may start warm, whether it has. Any other has no code for that.
+    warm: jax.Array | None = dataclasses.field(default=None, repr=False)
 
     # What drivers ask, before anything is compiled.
 
@@ -158,6 +161,23 @@ class Method(Settings, abc.ABC):
         """The state, with any inner solver's part as this method would have it."""
         return state
 
+    def inherit(self, state: State, earlier: State) -> MethodState:
+        """The record of a new `state`, with what an earlier solve has learned.
+
+        That had another objective, and may have had another region, or have failed. The method is
+        next `RESUMING`, unless the record's `inverse_curvatures` are not finite.
+        """
+        return state.method
+
+    def recognizes(self, state: State, found: Evaluation, beside: Evaluation) -> jax.Array:
+        """Whether `found` is `state.current` again. `beside` is from some roundings away."""
+        return warmth.is_same_evaluation(state, found, beside)
+
+    @property
+    def operator(self) -> Any:
+        """Once it is prepared, a part of H that its state does not hold."""
+        return None
+
     @property
     def asks_for_diagonal(self) -> bool:
         """Whether it needs more than evaluations, which only a user's own loop can give."""
@@ -185,6 +205,10 @@ class Method(Settings, abc.ABC):
     def meets_tolerance(self, state: State) -> jax.Array:
         """The user's test, at `state.current`. It is called after `step`."""
         return jnp.bool(False)
+
+    def is_tried(self, state: State) -> jax.Array | bool:
+        """Whether H may be believed. One from an earlier solve must first be tried by a step."""
+        return self.warm is None or ~self.warm | (state.nit > 0)
 
     def is_feasible(self, state: State) -> jax.Array | bool:
         """Whether the iterate meets its constraints. If not, `ftol` and `xtol` end nothing."""

@@ -81,9 +81,10 @@ def restarted(progress: Progress, restarting: jax.Array) -> Progress:
     )
 
 
-def outlook(state: State, g: Vector, step: Vector) -> Outlook:
+def outlook(state: State, g: Vector, step: Vector, floor: float = FLOOR) -> Outlook:
     """Measure a step from the iterate, in one pass."""
-    slope, energy, relative = vectors.measure([g * step, _energies(state)], [step / sizes(state)])
+    shares = step / sizes(state, floor=floor)
+    slope, energy, relative = vectors.measure([g * step, _energies(state)], [shares])
     return Outlook(gain=-slope, relative=relative, scale=scale(state, energy))
 
 
@@ -97,7 +98,7 @@ def scale(state: State, energy: jax.Array | None = None) -> jax.Array:
     return jnp.where(energy > 0, energy / shrinkage**2, 0) + abs(state.current.f)
 
 
-def sizes(state: State, scale: jax.Array | None = None) -> Vector:
+def sizes(state: State, scale: jax.Array | None = None, floor: float = FLOOR) -> Vector:
     """Each variable's magnitude or, if that is nearly zero, a size that its curvature suggests.
 
     That is a small share of the distance over which it alone would change f by `scale`.
@@ -108,7 +109,12 @@ def sizes(state: State, scale: jax.Array | None = None) -> Vector:
             state.method.inverse_curvatures() * (latest.scale if scale is None else scale)
         )
         unit = vectors.where((reach > 0) & (reach < unit), reach, unit)
-    return vectors.maximum(abs(state.current.x), FLOOR * unit)
+    return vectors.maximum(abs(state.current.x), floor * unit)
+
+
+def coarse_sizes(state: State) -> Vector:
+    """The same with all of that distance, which suits the terms that a variable is added to."""
+    return sizes(state, scale(state), floor=1)
 
 
 def relative_size(state: State, step: Vector) -> jax.Array:

@@ -45,7 +45,7 @@ class Result(Record):
         nfev: The number of evaluations of value and gradient, the first included.
         aux: The objective's second output at `x`, with `has_aux=True`.
         history: A `History`, if one was asked for.
-        state: The solver's state, to resume from or to save.
+        state: The solver's state, to resume from, to start warm from, or to save.
         multipliers: With general constraints, `.equalities` and `.inequalities`, shaped like their
             values. Away from the bounds, ∇f = Σ λ∇h + Σ μ∇c, and μ ≥ 0. Otherwise `None`.
         constraint_values: In the same form, h and c at `x`.
@@ -67,12 +67,15 @@ class Result(Record):
     constraint_values: PerConstraint | None = None
     violation: jax.Array | None = None
     _replaced: dict[str, Any] | None = None  # what stands in for fields of the state
+    _operator: Any = None  # the part of H that the state does not hold
 
     def replace(self, **changes: Any) -> Self:
         """A copy with some fields changed. To save memory, drop `state`, which holds H."""
         names = ("hess_inv", "log_det", "bad_index")
         if given := {name: changes.pop(name) for name in names if name in changes}:
             changes["_replaced"] = (self._replaced or {}) | given
+        if changes.get("state", ()) is None:
+            changes["_operator"] = None
         return Record.replace(self, **changes)
 
     @_from_state
@@ -86,7 +89,8 @@ class Result(Record):
                 "hess_inv is read from the solver's state, which this result lacks. Pass "
                 "keep_state=True to multistart, or the solver to jaxvm.optax.result."
             )
-        return self.state.method.inverse_hessian(self.state)
+        estimate = self.state.method.inverse_hessian(self.state)
+        return estimate if self._operator is None else estimate.replace(operator=self._operator)
 
     @_from_state
     def log_det(self) -> jax.Array | None:
@@ -176,6 +180,11 @@ class Result(Record):
             f"{name:>8}: {value}".replace("\n", "\n" + " " * 10) for name, value in fields.items()
         ]
         return "\n".join(lines)
+
+
+def with_state(result: Result, state: State, operator: Any) -> Result:
+    """With all that `hess_inv` is read from."""
+    return result.replace(state=state, _operator=operator)
 
 
 def _first_nonfinite(tree: PyTree) -> str | None:

@@ -41,6 +41,7 @@ class Status(enum.IntEnum):
     BAD_BOUNDS = 32
     BAD_METRIC = 33
     BAD_CONSTRAINTS = 34
+    BAD_PRECONDITIONER = 35
 
     # Ended from outside.
     STOPPED = 40
@@ -155,6 +156,11 @@ _MESSAGES = {
     Status.BAD_CONSTRAINTS: (
         "No point satisfies the constraints: they contradict each other, the bounds or the fixed "
         "variables, or are not finite and affine. Check constraints."
+    ),
+    Status.BAD_PRECONDITIONER: (
+        "The preconditioner is not positive: for some v, v·preconditioner(v) was zero, negative or "
+        "not finite. It estimates the inverse Hessian: check its sign, and give every direction "
+        "some weight, the constant mode of an FFT too."
     ),
     Status.INFEASIBLE: (
         "No point was found that meets the constraints, and x is the least violation. Check that "

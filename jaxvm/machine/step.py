@@ -12,7 +12,7 @@ import operator
 import jax
 import jax.numpy as jnp
 
-from jaxvm.machine import progress
+from jaxvm.machine import progress, warmth
 from jaxvm.machine.evaluation import Evaluation
 from jaxvm.machine.method import Arrival, Method, Report
 from jaxvm.machine.result import Result
@@ -31,7 +31,7 @@ from jaxvm.space import vectors
 from jaxvm.space.feasible.region import Region
 from jaxvm.space.layout import Layout
 from jaxvm.space.vectors import Vector
-from jaxvm.staging.control import computed_once, first_of, select
+from jaxvm.staging.control import branch, computed_once, first_of, select
 
 _LIMITS = Status.MAX_ITER, Status.MAX_EVALS, Status.STOPPED, Status.TIME_LIMIT
 
@@ -68,6 +68,7 @@ def advance(method: Method, state: State, arrival: Arrival, value: jax.Array) ->
     point, due = arrival.point, arrival.due
     nfev = computed_once(state.nfev + jnp.asarray(due, jnp.int32))
     before = state.replace(trial=point.x, nfev=nfev)
+    misled = _is_misled(method, before, point)
     state, report = method.step(before, arrival.replace(point=point.replace(x=None)))
     fields = progress.after(before, state, point, report.moved, report.iterated)
     fields |= _streaks(method, before, point, report)
@@ -83,7 +84,28 @@ def advance(method: Method, state: State, arrival: Arrival, value: jax.Array) ->
         (True, report.ending),
     )
     phase, status = select(due, judge(method, state, ending), (state.phase, state.status))
-    return state.replace(phase=computed_once(phase), status=computed_once(status))
+    state = state.replace(phase=computed_once(phase), status=computed_once(status))
+    return branch(misled is not False and misled & report.moved, _started_cold, state)
+
+
+def _is_misled(method: Method, state: State, point: Evaluation) -> jax.Array | bool:
+    """Whether the first step of a warm start, if it ends at this point, refutes the metric."""
+
+    def judge(_: jax.Array) -> jax.Array:
+        s, g = point.x - state.current.x, state.current.g
+        y, g = (method.tangent(state, vectors.where(abs(s) > 0, v, 0)) for v in (point.g - g, g))
+        return warmth.misleads(state, s, y, g, method.step_length(state))
+
+    if method.warm is None or method.takes_constraints:
+        return False
+    return branch(~(method.is_tried(state) | state.starting), judge, jnp.bool(False))
+
+
+def _started_cold(state: State) -> State:
+    """After the step that refuted the metric, which counts as an iteration."""
+    status = jnp.where(state.status < Status.BAD_DIAGONAL.value, code(Status.RUNNING), state.status)
+    phase, nit = jnp.int32(STARTING), jnp.int32(1)
+    return state.replace(trial=state.best.x, phase=phase, status=status, nit=nit)
 
 
 def judge(method: Method, state: State, ending: jax.Array) -> tuple[jax.Array, jax.Array]:

@@ -8,7 +8,7 @@ import numpy as np
 from jaxvm.machine import step
 from jaxvm.machine.evaluation import Evaluation
 from jaxvm.machine.method import Method
-from jaxvm.machine.result import Result
+from jaxvm.machine.result import Result, with_state
 from jaxvm.machine.state import State
 from jaxvm.safeguards import wrapper
 from jaxvm.space import vectors
@@ -113,7 +113,7 @@ class Solver:
     def result(self, state: State) -> Result:
         """The outcome so far. Before the solve is done, that is the best point seen."""
         self._method.check_state(state)
-        return _summarize(state).replace(state=state)
+        return with_state(_summarize(state), state, self._method.for_state(state).operator)
 
     @suspends_debugging
     def resume(self, state: State) -> State:

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxvm.machine.evaluation import Evaluation
-from jaxvm.methods.dense.metric import Metric
+from jaxvm.methods.dense.metric import Metric, diagonal_of
 from jaxvm.space import vectors
 from jaxvm.space.feasible import polytope
 from jaxvm.space.feasible.box import Box
@@ -73,6 +73,29 @@ def hold_binding(metric: Metric, box: Box, point: Evaluation) -> Metric:
         (metric.matrix, metric.log_det, metric.held),
     )
     return metric.holding(held, point.x).replace(matrix=matrix, log_det=log_det)
+
+
+def released(metric: Metric) -> jax.Array:
+    """The better of H and its keepsake, with no variable held."""
+    matrix, held = metric.kept().matrix, metric.held
+    if held is None:
+        return matrix
+
+    def release(carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        matrix, held = carry
+        index = jnp.argmax(held)
+        return sweep(matrix, index, True)[0], held & (jnp.arange(held.size) != index)
+
+    # The keepsake has only the free block, and zero rows for what was held in its time.
+    unknown = (diagonal_of(matrix) == 0)[None] & jnp.eye(held.size, dtype=bool)
+    matrix = jnp.where(held[None] | held[:, None] | unknown, metric.matrix, matrix)
+    return repeat(lambda carry: jnp.any(carry[1]), release, (matrix, held))[0]
+
+
+def log_determinant(matrix: jax.Array) -> jax.Array:
+    """That of a positive matrix, from the pivots of a sweep on every variable."""
+    pivots = jax.lax.scan(lambda m, i: sweep(m, i, False), matrix, jnp.arange(len(matrix)))[1]
+    return jnp.sum(jnp.log(abs(pivots)))
 
 
 class _Tied(Record):

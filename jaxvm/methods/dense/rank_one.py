@@ -91,7 +91,7 @@ class RankOne(DenseMethod):
             # An indefinite H can make g·Hg vanish by cancellation, but not |g|·|H||g|.
             g = abs(metric.free(state.current.g))
             gain = vectors.dot(g, matmul(abs(metric.matrix), g))
-        return (gain >= 0) & (gain <= jnp.asarray(self.eps, gain.dtype))
+        return (gain >= 0) & (gain <= jnp.asarray(self.eps, gain.dtype)) & self.is_tried(state)
 
     def is_usable(self, method: Iteration) -> jax.Array:
         if self._is_unguarded(method.metric):

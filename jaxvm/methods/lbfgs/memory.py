@@ -168,6 +168,18 @@ class Memory(Record):
         r_inverse = self.r_inverse - _outer(multipliers, row)
         return memory.replace(r_inverse=r_inverse), weights - multipliers * in_slot(weights)
 
+    def newest(self) -> tuple[Vector, jax.Array]:
+        """The y and s·y of the pair that was added last, if any was."""
+        slot = jax.lax.rem(self.slot + (self.sy.size - 1), jnp.int32(self.sy.size))
+        chosen = jnp.arange(self.sy.size, dtype=jnp.int32) == slot
+        y = vectors.blockwise(
+            lambda rows: jax.lax.dynamic_index_in_dim(rows, slot, keepdims=False), self.y
+        )
+        y = vectors.blockwise(lambda row: row.astype(self.sy.dtype), y)
+        if self.y_units is not None:
+            y *= jnp.where(chosen, self.y_units, 0).sum()
+        return y, jnp.where(chosen, self.sy, 0).sum()
+
     def hessian_diagonal(self) -> Vector:
         """The diagonal of Σ yyᵀ / s·y, over a full memory. For n conjugate pairs it is exact."""
         y = vectors.blockwise(lambda rows: rows.astype(self.sy.dtype), self.y)
@@ -177,7 +189,15 @@ class Memory(Record):
     def apply(self, h0: Vector, g: Vector, alpha: jax.Array | None = None) -> Vector:
         """Hg, where H is the diagonal `h0` with every correction. `alpha` is g's `weights`."""
         alpha = self.weights(g) if alpha is None else alpha
-        r = computed_once(h0 * (g - _combine(_times(self.y_units, alpha), self.y)))
+        return self.second_loop(h0 * self.first_loop(g, alpha), alpha)
+
+    def first_loop(self, g: Vector, alpha: jax.Array) -> Vector:
+        """g − Yα, which H0 is to multiply."""
+        return g - _combine(_times(self.y_units, alpha), self.y)
+
+    def second_loop(self, r: Vector, alpha: jax.Array) -> Vector:
+        """Hg, from that product."""
+        r = computed_once(r)
         beta = self.sy * alpha - _times(self.y_units, _project(self.y, r))
         if self.r_inverse is not None:
             beta = _combine(beta, self.r_inverse)

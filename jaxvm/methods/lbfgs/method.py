@@ -26,13 +26,14 @@ from jaxvm.methods.lbfgs.memory import (
     rescaled,
 )
 from jaxvm.methods.lbfgs.operator import InverseHessian
+from jaxvm.methods.lbfgs.preconditioner import Preconditioner
 from jaxvm.methods.linesearch import Search
 from jaxvm.space import vectors
 from jaxvm.space.checks import Number
 from jaxvm.space.feasible.region import Region
 from jaxvm.space.layout import Layout
 from jaxvm.space.vectors import Vector
-from jaxvm.staging.control import after, branches, cheap_branches, computed_once, is_small
+from jaxvm.staging.control import after, branches, cheap_branches, computed_once, is_small, select
 from jaxvm.staging.program import trace
 from jaxvm.staging.records import Flag, Numbers, PyTree, Record, static
 
@@ -99,6 +100,7 @@ class LimitedMemory(Method):
     curvature: Number
     diagonal: Any
     history_dtype: Any = static()
+    preconditioner: Any = None  # With one, the learned diagonal gives only the variables' scales.
     # How H0 is found. Learned: "diagonal", "scalar"; the user's: "constant", "function", "ask".
     scaling: str = dataclasses.field(repr=False)
     exact_va35: bool = static(default=False, repr=False)
@@ -142,7 +144,7 @@ class LimitedMemory(Method):
         if self.has_tolerance:
             # Steps from a confirmed minimum are rounding, and would push out true pairs.
             learning &= ~state.progress.settled
-        if self.scaling == "diagonal" and state.layout.size <= VARIABLES_PER_PAIR * self.memory:
+        if self._chooses_pairs(state):
             method, learning = _change_course(state, learning)
 
         memory, h0, g = method.memory, method.h0, state.free_gradient(point)
@@ -156,6 +158,8 @@ class LimitedMemory(Method):
         learning &= curvature.usable & jnp.isfinite(alpha[0] + y_weights[0])
         stiffening = end_stiffening(state.current.f - point.f, sg, sy, state.doubt)
         g_norm = jnp.where(vectors.is_positive(gg), jnp.sqrt(gg), point.g_max)
+        if self.preconditioner is not None:
+            g_norm = point.g_max  # A finer grid is no reason for a shorter step.
         pair = computed_once(
             _Pair(
                 usable=learning,
@@ -197,7 +201,7 @@ class LimitedMemory(Method):
                 h0=diagonal, bad_index=bad_index, awaits_diagonal=jnp.bool(False)
             )
 
-        direction = -method.memory.apply(method.h0, g, method.alpha)
+        direction, positive = self._direction(state.replace(method=method), g)
         if state.box is not None:
             held = state.box.blocks(x, -state.current.g) | state.box.blocks(x, direction)
             direction = vectors.where(held, 0, direction)
@@ -205,12 +209,29 @@ class LimitedMemory(Method):
         if self.has_tolerance and self.xtol is None:
             outlook, slope = method.outlook, vectors.dot(g, direction)
         else:
-            outlook = progress.outlook(state, g, direction)
+            # An operator mixes the variables, so one near zero has the rounding of the others.
+            floor = progress.FLOOR if self.preconditioner is None else 1
+            outlook = progress.outlook(state, g, direction, floor)
             slope = -outlook.gain
-        step = jnp.where(state.nfev == 1, 1 / vectors.norm(g), 1) if self.exact_va35 else 1.0
-        search = linesearch.begin(step, slope)
+        step: jax.Array | float = 1.0
+        if self.exact_va35:
+            step = jnp.where(
+                (state.nfev == 1) & (method.memory.stored == 0), 1 / vectors.norm(g), 1
+            )
+        search = linesearch.begin(step, select(positive, slope, jnp.full_like(slope, jnp.inf)))
         method = method.replace(direction=direction, search=search, outlook=outlook)
         return _at_next_step(state.replace(method=method))
+
+    def _direction(self, state: State, g: Vector) -> tuple[Vector, jax.Array | bool]:
+        """−Hg, and whether H0 seemed positive. If not, the search gets an infinite slope."""
+        memory, h0, alpha = state.method.memory, state.method.h0, state.method.alpha
+        if self.preconditioner is None:
+            return -memory.apply(h0, g, alpha), True
+        first = self.preconditioner.scaled(memory, h0, g)
+        product, positive = first.apply(
+            memory, g, alpha, state.method.pressed(state, state.current)
+        )
+        return -product, positive
 
     def ending(self, state: State) -> jax.Array:
         """`RUNNING`, or why the search that has just been begun is not to be made."""
@@ -221,6 +242,7 @@ class LimitedMemory(Method):
             (level & here.finite & (state.nfev == 1), Status.ZERO_GRADIENT),
             (method.awaits_diagonal, Status.RUNNING),
             (method.bad_index >= 0, Status.BAD_DIAGONAL),
+            (self.preconditioner is not None and slope == jnp.inf, Status.BAD_PRECONDITIONER),
             (resting, Status.CONVERGED),
             (~((slope < 0) & (slope > -jnp.inf)), Status.SEARCH_UPHILL),
         )
@@ -228,6 +250,21 @@ class LimitedMemory(Method):
     def rescale(self, state: State, diagonal: Vector, misled: jax.Array) -> LimitedMemoryState:
         method = state.method.forgetting(misled)
         return method.replace(h0=diagonal) if self.scaling == "diagonal" else method
+
+    def inherit(self, state: State, earlier: State) -> LimitedMemoryState:
+        memory, h0 = earlier.method.memory, earlier.method.h0
+        if self._chooses_pairs(state):
+            # A start empties the next slot.
+            spare = memory.demoted(memory.most_redundant(), state.method.alpha)[0]
+            memory = select(memory.stored >= FILLINGS * self.memory, spare, memory)
+        return state.method.replace(memory=memory, h0=h0)
+
+    def _chooses_pairs(self, state: State) -> bool:
+        return self.scaling == "diagonal" and state.layout.size <= VARIABLES_PER_PAIR * self.memory
+
+    @property
+    def operator(self) -> Preconditioner | None:
+        return self.preconditioner
 
     def set_up(self, layout: Layout, x: Vector, region: Region) -> Setup:
         memory = Memory.empty(self.memory, x, self.history_dtype)
@@ -245,12 +282,14 @@ class LimitedMemory(Method):
 
     def prepare(self, layout: Layout, x0: PyTree, bounded: Region) -> tuple[Self, Region]:
         method, region = super().prepare(layout, x0, bounded)
-        return method._with_diagonal_closed(layout), region
+        return method._with_functions_traced(layout), region
 
     def for_state(self, state: State) -> Self:
-        return super().for_state(state)._with_diagonal_closed(state.layout)
+        return super().for_state(state)._with_functions_traced(state.layout)
 
-    def _with_diagonal_closed(self, layout: Layout) -> Self:
+    def _with_functions_traced(self, layout: Layout) -> Self:
+        if self.preconditioner is not None:
+            return self.replace(preconditioner=Preconditioner.of(self.preconditioner, layout))
         if self.scaling == "function":
             closed = trace(
                 lambda x: layout.spread(self.diagonal(x), "diagonal(x)"), layout.example()

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxvm.methods.lbfgs.memory import Memory
+from jaxvm.methods.lbfgs.preconditioner import Preconditioner
 from jaxvm.space import vectors
 from jaxvm.space.feasible.box import Box
 from jaxvm.space.layout import Layout
@@ -24,6 +25,7 @@ class InverseHessian(Record):
     h0: Vector
     box: Box | None
     layout: Layout = static()
+    operator: Preconditioner | None = None  # H0, in the place of the diagonal
 
     # Makes NumPy leave `array @ H` to `__rmatmul__`.
     __array_ufunc__ = None
@@ -34,11 +36,15 @@ class InverseHessian(Record):
 
     def apply(self, vector: Vector) -> Vector:
         """H times one of the solver's own vectors."""
-        if self.box is None:
-            return self.memory.apply(self.h0, vector)
-        fixed = self.box.lower >= self.box.upper
-        product = self.memory.apply(self.h0, vectors.where(fixed, 0, vector))
-        return vectors.where(fixed, 0, product)
+        fixed = self.box is not None and self.box.lower >= self.box.upper
+        memory, vector = self.memory, vectors.where(fixed, 0, vector)
+        if self.operator is None:
+            return vectors.where(fixed, 0, memory.apply(self.h0, vector))
+        ones = vectors.full_like(vector, 1)
+        first = self.operator.scaled(memory, self.h0, ones)
+        return vectors.where(
+            fixed, 0, first.apply(memory, vector, memory.weights(vector), fixed)[0]
+        )
 
     def __matmul__(self, other: Any) -> Any:
         layout = self.layout

@@ -2,6 +2,7 @@
 
 import contextlib
 import warnings
+from collections.abc import Callable
 from typing import Any, Self
 
 import jax
@@ -43,6 +44,9 @@ class LBFGS(Solver):
         safeguards: `False` gives the bare method, which is quicker to compile. It makes no probes,
             passes no walls and recovers no NaN derivative, so its success means only that the
             stopping test held.
+        preconditioner: H0 as an operator, in the place of `diagonal`: a function that takes a
+            pytree like x, and applies a symmetric positive estimate of the inverse Hessian to it.
+            Its overall scale does not matter. It is traced, and applied twice in each iteration.
 
     >>> import jax.numpy as jnp, jaxvm
     >>> solver = jaxvm.LBFGS(memory=5, gtol=1e-5)
@@ -56,6 +60,7 @@ class LBFGS(Solver):
     curvature: Number
     diagonal: Any
     history_dtype: Any
+    preconditioner: Callable[[PyTree], PyTree] | None
 
     @explains_keywords
     def __init__(
@@ -72,7 +77,9 @@ class LBFGS(Solver):
         ftol: Number | None = None,
         xtol: Number | None = None,
         safeguards: bool = True,
+        preconditioner: Callable[[PyTree], PyTree] | None = None,
     ) -> None:
+        _check_preconditioner(preconditioner, diagonal)
         method = LimitedMemory(
             name="LBFGS",
             memory=as_size("memory", memory),
@@ -80,6 +87,7 @@ class LBFGS(Solver):
             curvature=_as_curvature(curvature),
             diagonal=diagonal,
             history_dtype=_as_history_dtype(history_dtype),
+            preconditioner=preconditioner,
             scaling=kind_of(diagonal),
         )
         super().__init__(method, fixed, max_iter, max_evals, ftol, xtol, safeguards)
@@ -148,6 +156,19 @@ def _tell_diagonal(method: LimitedMemory, state: State, diagonal: Vector) -> Sta
         return wrapper.proceed(method, state, method.ending(state))
 
     return branch(state.needs_diagonal, supply, wrapper.suited(method, state))
+
+
+def _check_preconditioner(preconditioner: Any, diagonal: Any) -> None:
+    if preconditioner is None:
+        return
+    if not callable(preconditioner):
+        raise TypeError(
+            f"preconditioner must be a function of a pytree like x, but is "
+            f"{type(preconditioner).__name__}. For a matrix, pass lambda v: matrix @ v. For its "
+            "diagonal alone, use diagonal."
+        )
+    if diagonal is not None:
+        raise ValueError("diagonal and preconditioner are both given, and each is H0. Give one.")
 
 
 def _as_history_dtype(given: Any) -> jnp.dtype | None:

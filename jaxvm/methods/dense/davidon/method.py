@@ -45,7 +45,7 @@ class VariableMetric(DenseMethod):
 
     def meets_tolerance(self, state: State) -> jax.Array:
         gain = state.method.heading.gain
-        return (gain >= 0) & (gain < jnp.asarray(self.eps, gain.dtype))
+        return (gain >= 0) & (gain < jnp.asarray(self.eps, gain.dtype)) & self.is_tried(state)
 
     def fresh_search(self, heading: Heading) -> Line:
         zero, zeros, no = (

@@ -1,0 +1,56 @@
+"""Whether what a solve has learned still holds: of the same objective, or of one like it."""
+
+import jax
+import jax.numpy as jnp
+
+from jaxvm.machine import progress
+from jaxvm.machine.evaluation import Evaluation
+from jaxvm.machine.state import State
+from jaxvm.space import vectors
+from jaxvm.space.vectors import Vector
+
+# A metric whose first step is this many times too long or too short has the wrong scale.
+MISFIT = 30
+# A step shows more than rounding if it changes a variable by ε to this power.
+TELLING = 0.6
+# Two programs for one function may differ by this many times what was measured of its rounding.
+MARGIN = 2
+
+
+def is_same_evaluation(state: State, found: Evaluation, beside: Evaluation) -> jax.Array:
+    """Whether `found` differs from the iterate by no more than from a point some roundings away.
+
+    Gradients are compared by the steps that they call for, so that no stiff variable hides another.
+    """
+    old, rounding = state.current, state.precision.rounding
+    h, sizes = abs(state.method.inverse_curvatures()), progress.coarse_sizes(state)
+
+    def beyond_rounding(g: Vector) -> Vector:
+        terms = h * abs(found.g) + vectors.sqrt(h * abs(found.f))
+        excess = h * abs(g - found.g) - rounding * terms
+        return vectors.where(excess > 0, excess / sizes, 0)
+
+    change, noise = vectors.measure(peaks=[beyond_rounding(old.g), beyond_rounding(beside.g)])
+    scatter = jnp.where(beside.finite, abs(beside.f - found.f), 0)
+    allowed = state.doubt + rounding * progress.scale(state) + MARGIN * scatter
+    same = (change <= MARGIN * noise) & (abs(found.f - old.f) <= allowed)
+    return jnp.where(old.finite, same & found.finite, ~found.finite)
+
+
+def misleads(state: State, s: Vector, y: Vector, g: Vector, length: jax.Array) -> jax.Array:
+    """Whether the step s = −length · Hg shows H to be worse than no estimate at all.
+
+    H predicts that the gradient changes by y = −length · g, and a multiple of the identity that y
+    is parallel to s. H must have the better direction, and roughly the right size.
+    """
+    telling = progress.relative_size(state, s) > state.layout.eps**TELLING
+    (s, _), (y, y_norm), (g, g_norm) = map(_unit, (s, y, g))
+    by_metric, by_identity, descent = vectors.measure([-g * y, s * y, -s * g])
+    ratio = length * g_norm / y_norm * descent / by_identity
+    fits = (by_metric >= by_identity) & (ratio < MISFIT) & (ratio > 1 / MISFIT)
+    return telling & ~fits
+
+
+def _unit(vector: Vector) -> tuple[Vector, jax.Array]:
+    norm = vectors.norm(vector)
+    return vector / norm, norm
