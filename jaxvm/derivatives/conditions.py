@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jaxvm.machine.state import State
 from jaxvm.objective.autodiff.robust import robust
 from jaxvm.objective.constraints import General
+from jaxvm.objective.penalty import Penalty
 from jaxvm.space import vectors
 from jaxvm.space.feasible.box import Box
 from jaxvm.space.feasible.general import PerConstraint, Rows
@@ -26,6 +27,7 @@ class Lagrangian(Record):
     layout: Layout = static()
     general: General | None
     linear: Constraints | None = None
+    penalty: Penalty | None = None  # a part of f
 
     @property
     def rows(self) -> Rows:
@@ -34,6 +36,8 @@ class Lagrangian(Record):
 
     def __call__(self, x: Vector, multipliers: jax.Array | None) -> jax.Array:
         f = self.objective(self.layout.unpack(x))[0]
+        if self.penalty is not None:
+            f += self.penalty(x).astype(f.dtype)
         if multipliers is None:
             return f
         values = [] if self.linear is None else [matmul(self.linear[0], x) - self.linear[1]]
@@ -56,10 +60,13 @@ class Conditions(Record):
     region: Region
     resumed: Region | None = None  # the bounds of the state from which the solve went on
     general: General | None = None
+    penalty: Penalty | None = None
 
     @property
     def lagrangian(self) -> Lagrangian:
-        return Lagrangian(self.objective, self.layout, self.general, self.region.constraints)
+        return Lagrangian(
+            self.objective, self.layout, self.general, self.region.constraints, self.penalty
+        )
 
     def robust(self) -> "Conditions":
         """The same, for differentiating at a minimum."""
@@ -80,7 +87,7 @@ class Minimum(Record):
     x: Vector
     g: Vector  # less what any general constraints balance
     box: Box | None  # the one that the solver used
-    held: Vector | None  # the variables that are fixed or on a bound
+    held: Vector | None  # the variables that are fixed, on a bound, or held at zero by a penalty
     multipliers: jax.Array | None  # of the linear constraints, and then of the general ones
 
     @classmethod
@@ -94,6 +101,8 @@ class Minimum(Record):
     ) -> "Minimum":
         """`multipliers` are those of the general constraints. The solver reports no others."""
         region = conditions.region if box is None else conditions.region.holding(box.touches(x))
+        if conditions.penalty is not None:
+            region = region.holding(conditions.penalty.holds(x))
         if multipliers is None and region.constraints is None:
             return cls(x, g, box, region.fixed, None)
         # `g` would do for the first derivative, but it has no derivative of its own.

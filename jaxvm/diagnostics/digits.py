@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxvm.objective.autodiff.recovery import recovering_late
+from jaxvm.objective.penalty import Penalty
 from jaxvm.objective.tracing import trace_objective, with_gradient
 from jaxvm.space.arguments import host_arrays
 from jaxvm.space.checks import warn
@@ -107,7 +108,13 @@ def _exceeds_range(sizes: np.ndarray, array: np.ndarray) -> bool:
 
 
 def warn_of_lost_digits(
-    fun: Callable[..., Any], args: Any, has_aux: bool, objective: Program, x0: PyTree, result: Any
+    fun: Callable[..., Any],
+    args: Any,
+    has_aux: bool,
+    objective: Program,
+    x0: PyTree,
+    result: Any,
+    penalty: Penalty | None = None,
 ) -> None:
     """For a minimum, which has no errors to judge by: only narrow data are looked into."""
     if result.fun.dtype != jnp.float32 or is_traced((objective, x0, result.fun)):
@@ -124,6 +131,8 @@ def warn_of_lost_digits(
     if found is None:
         return
     (first, _), (last, _) = found
+    if penalty is not None:
+        last = last + float(penalty(Layout.of(x, flat=False).pack(x)))
     # A perfect fit leaves only rounding, which is nothing beside the descent.
     if abs(last - value) > 1e-3 * abs(last) + 1e-7 * abs(np.nan_to_num(first)):
         warn(LOST_DIGITS, RuntimeWarning)

@@ -145,7 +145,8 @@ def halted(run: Run, verdict: jax.Array) -> Run:
 
 
 def end(problem: Problem, run: Run) -> Result:
-    result = with_state(step.summarize(run.state), run.state, problem.method.operator)
+    state = problem.method.handed_out(run.state)
+    result = with_state(step.summarize(run.state), state, problem.method.operator)
     if problem.watchers is not None and run.watch is not None:
         result = result.replace(history=problem.watchers.end(problem.method, run.watch, run.state))
     return result if problem.conclusion is None else problem.conclusion(result)

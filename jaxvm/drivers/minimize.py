@@ -51,6 +51,7 @@ def minimize(
     stop: Stop | None = None,
     time_limit: float | None = None,
     warm_start: State | None = None,
+    l1: PyTree = None,
 ) -> Result:
     """Minimize a smooth function of any pytree. It works under `jit`, `vmap` and `grad`.
 
@@ -82,6 +83,8 @@ def minimize(
             outside `jit`, `vmap` and `grad`.
         warm_start: The `result.state` of a similar problem, whose metric and multipliers this solve
             is to begin with, at `x0`. For the first step of a `scan`, pass `solver.init(x0)`.
+        l1: Weights w, to minimize `fun` + Σ wᵢ|xᵢ| with exact zeros: a number, or a pytree or
+            prefix like `x0`, in which `None` or a name left out is 0. Only `LBFGS` takes them.
 
     >>> import jax.numpy as jnp, jaxvm
     >>> def misfit(line, t, y):
@@ -103,10 +106,11 @@ def minimize(
         equalities=equalities,
         inequalities=inequalities,
         stop=stop,
+        l1=l1,
     )
     problem, conditions = posed.problem(state, warm_start)
     result = solve(problem.replace(batching=batching), monitor, history, time_limit)
-    warn_of_lost_digits(fun, args, has_aux, posed.function, posed.x0, result)
+    warn_of_lost_digits(fun, args, has_aux, posed.function, posed.x0, result, posed.penalty)
     return in_form_of(warm_start, posed.method, finish(result, conditions, has_aux, derivative))
 
 

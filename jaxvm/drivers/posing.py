@@ -16,6 +16,7 @@ from jaxvm.machine.state import State
 from jaxvm.machine.status import Status, code
 from jaxvm.methods.constrained.augmented import AugmentedLagrangian
 from jaxvm.methods.constrained.solver import SQP
+from jaxvm.methods.lbfgs.orthant import OrthantWise, Penalized, check_takes_penalty
 from jaxvm.methods.lbfgs.solver import LBFGS
 from jaxvm.methods.solver import Solver, checked_method, method_of
 from jaxvm.objective.constraints import (
@@ -23,6 +24,7 @@ from jaxvm.objective.constraints import (
     General,
     trace_constraints,
 )
+from jaxvm.objective.penalty import Penalty
 from jaxvm.objective.tracing import trace_for_each_device, trace_objective, with_gradient
 from jaxvm.space import vectors
 from jaxvm.space.checks import check_number
@@ -54,6 +56,7 @@ class Posed:
     general: General | None
     evaluator: Evaluator | None
     stop: Program | None
+    penalty: Penalty | None
 
     def problem(
         self, state: State | None = None, warm_start: State | None = None
@@ -62,6 +65,9 @@ class Posed:
         method, region = self.method.prepare(self.layout, self.x0, self.bounded)
         conditions = Conditions(self.function, self.x0, self.layout, region, general=self.general)
         objective = constrained(ValueAndGradient(self.gradient), self.evaluator)
+        if self.penalty is not None:
+            objective = Penalized(objective, self.penalty)
+            conditions = conditions.replace(penalty=self.penalty)
         problem = Problem(method, region, objective, self.x0, stop=self.stop)
         if state is not None and warm_start is not None:
             raise ValueError(
@@ -74,7 +80,10 @@ class Posed:
         if state is not None:
             state = _checked_state(state, method, self.layout, region)
             conditions = conditions.resuming(state)
-            problem = warm.resumed(problem, state, self.method.for_state(state))
+            method = self.method.for_state(state)
+            if self.penalty is not None:  # Its method holds the bounds, which need not be repeated.
+                problem = problem.replace(method=method)
+            problem = warm.resumed(problem, state, method)
         return problem, conditions
 
 
@@ -89,10 +98,14 @@ def pose(
     equalities: Function | None,
     inequalities: Function | None,
     stop: Stop | None,
+    l1: PyTree = None,
 ) -> Posed:
     """Trace each of the user's functions once. `x0` is the parameters, or only their shapes."""
     method, general = checked_method(solver), None
-    if equalities is not None or inequalities is not None or method.takes_constraints:
+    is_constrained = equalities is not None or inequalities is not None
+    if l1 is not None:
+        check_takes_penalty(method, is_constrained)
+    if is_constrained or method.takes_constraints:
         flat = Layout.of(x0, flat=True)
         general = trace_constraints(equalities, inequalities, flat, args)
         small = flat.size <= DENSE_VARIABLES and general.rows.count <= DENSE_CONSTRAINTS
@@ -103,10 +116,13 @@ def pose(
     function, x0, layout = trace_for_each_device(
         lambda _, layout: trace_objective(fun, layout, args, has_aux),
         x0,
-        (method, bounds, general),
+        (method, bounds, general, l1),
         flat=method.flat,
     )
-    evaluator = None
+    evaluator, penalty = None, None
+    if l1 is not None:
+        penalty = Penalty.read(l1, layout)
+        method = OrthantWise(**vars(method), penalty=penalty)
     if general is not None:
         method, evaluator = method.constrained(general.replace(recovers=method.safeguards), layout)
     return Posed(
@@ -119,6 +135,7 @@ def pose(
         general=general,
         evaluator=evaluator,
         stop=trace_stop(stop, layout),
+        penalty=penalty,
     )
 
 

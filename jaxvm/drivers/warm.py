@@ -56,7 +56,8 @@ def in_form_of(earlier: State | None, method: Method, result: Answer) -> Answer:
     if _form((earlier.box, earlier.region)) == _form((state.box, state.region)):
         return result
     earlier, state = jax.lax.stop_gradient((earlier, state))
-    like, _ = _start(method.for_state(earlier), state.layout, state.best.x, earlier.region, state)
+    method = method.for_state(earlier)
+    like = method.handed_out(_start(method, state.layout, state.best.x, earlier.region, state)[0])
     carried = state.replace(box=like.box, method=like.method, status=code(Status.BAD_BOUNDS))
     return result.replace(state=carried, hess_inv=result.hess_inv, log_det=result.log_det)
 

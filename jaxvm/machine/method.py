@@ -161,6 +161,10 @@ class Method(Settings, abc.ABC):
         """The state, with any inner solver's part as this method would have it."""
         return state
 
+    def handed_out(self, state: State) -> State:
+        """The state as a result holds it. `suit` takes it back."""
+        return state
+
     def inherit(self, state: State, earlier: State) -> MethodState:
         """The record of a new `state`, with what an earlier solve has learned.
 

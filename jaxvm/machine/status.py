@@ -42,6 +42,7 @@ class Status(enum.IntEnum):
     BAD_METRIC = 33
     BAD_CONSTRAINTS = 34
     BAD_PRECONDITIONER = 35
+    BAD_PENALTY = 36
 
     # Ended from outside.
     STOPPED = 40
@@ -111,7 +112,9 @@ _MESSAGES = {
     ),
     Status.NOT_SMOOTH: (
         "Stopped at a kink, where the gradient jumps (abs, max, ReLU). The point may be a minimum, "
-        "but no gradient can show that. Smooth the objective, or express the kink with bounds."
+        "but no gradient can show that. For a lasso or another L1 penalty, take abs(x) out of the "
+        "objective and pass its weights to minimize as l1. Otherwise smooth the objective, or "
+        "express the kink with bounds."
     ),
     Status.NO_PROGRESS: (
         "No step makes progress, though the gradient is not small. The objective may be noisy, not "
@@ -162,6 +165,7 @@ _MESSAGES = {
         "not finite. It estimates the inverse Hessian: check its sign, and give every direction "
         "some weight, the constant mode of an FFT too."
     ),
+    Status.BAD_PENALTY: "A weight of the L1 penalty is negative, infinite or NaN. Check l1.",
     Status.INFEASIBLE: (
         "No point was found that meets the constraints, and x is the least violation. Check that "
         "they agree with each other and the bounds, and that inequalities are written as c >= 0. "

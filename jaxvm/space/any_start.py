@@ -23,7 +23,7 @@ Label = Callable[[Any, tuple[str, ...]], Any]
 # Arguments, of an entry point or its solver, that may be functions of x.
 FUNCTIONS = ("constraints", "equalities", "inequalities", "diagonal", "grad")
 # Settings that may go by name, and what they are for a name that is left out.
-LEFT_OUT = {"a side of bounds": None, "fixed": False, "errors": 1}
+LEFT_OUT = {"a side of bounds": None, "fixed": False, "errors": 1, "l1": 0}
 
 
 def takes_any_start(

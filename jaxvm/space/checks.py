@@ -132,6 +132,7 @@ _ADVICE = {
     "safeguards": "Use a solver such as jaxvm.LBFGS(safeguards=False).",
     "fixed": "Use a solver such as jaxvm.LBFGS(fixed=...).",
     "constraints errors metric": "Give it to a dense solver, such as jaxvm.BFGS or jaxvm.Davidon.",
+    "l1": "Only jaxvm.minimize takes an L1 penalty. For several starts, use it under jax.vmap.",
     "bounds": "Pass bounds to jaxvm.minimize, or to the solver's init.",
     "callback disp verbose": "Pass monitor=jaxvm.Monitor() or history=True to jaxvm.minimize.",
 }
