@@ -24,6 +24,7 @@ from jaxvm.drivers import loop
 from jaxvm.drivers.loop import Objective, Problem, Run
 from jaxvm.machine.evaluation import Evaluation
 from jaxvm.machine.result import Result
+from jaxvm.machine.state import RESUMING
 from jaxvm.machine.status import Status, first_status
 from jaxvm.objective.autodiff.recovery import can_recover, without_recovery
 from jaxvm.safeguards import wrapper
@@ -344,6 +345,10 @@ class Steps(Stepper):
     def packed(self) -> Packed:
         return jax.tree.unflatten(jax.tree.structure(self._like), [*self._small, *self._large])
 
+    def resume(self) -> None:
+        """Let the method take the pending trial as a new start, with all that it has learned."""
+        self._keep([*jax.tree.leaves(_resuming(self.packed)), self._report])
+
     def _keep(self, leaves: list[jax.Array]) -> None:
         split = len(self._like.small)
         self._small, self._large, self._report = leaves[:split], leaves[split:-1], leaves[-1]
@@ -357,6 +362,12 @@ class Steps(Stepper):
         self.done = outcomes.count(Outcome.DONE) == len(outcomes)
         self.goes_on = not self.done and self._nfev < self._limit
         return outcomes
+
+
+@jax.jit
+def _resuming(packed: Packed) -> Packed:
+    run = packed.unpacked()
+    return Packed.of(run.replace(state=run.state.replace(phase=jnp.int32(RESUMING))))
 
 
 def _placed(leaves: list[Any]) -> list[jax.Array]:
