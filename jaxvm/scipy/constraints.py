@@ -80,9 +80,11 @@ def evaluate(constraints: list[Constraint], x: Array) -> dict[str, Pair]:
         values, jacobians = zip(none, *pairs, strict=True)
         return np.concatenate(values), np.concatenate(jacobians)
 
+    # As in SciPy, the inequalities of a constraint that also has equalities come last.
+    ordered = sorted(rows, key=lambda each: each[0][0].size > 0)
     return {
         "equalities": joined([each[0] for each in rows]),
-        "inequalities": joined([pair for each in rows for pair in each[1:]]),
+        "inequalities": joined([pair for each in ordered for pair in each[1:]]),
     }
 
 

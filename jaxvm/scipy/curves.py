@@ -26,7 +26,7 @@ from jaxvm.methods.least_squares.gauss_newton import Descent, Step
 from jaxvm.methods.least_squares.linearization import Linearization
 from jaxvm.objective.differences import Array, Differences
 from jaxvm.scipy.constraints import read_sides
-from jaxvm.scipy.functions import EXACT, Function, check_untraced
+from jaxvm.scipy.functions import EXACT, Arithmetic, Function, check_untraced
 from jaxvm.space.checks import warn
 from jaxvm.space.feasible.box import Box
 from jaxvm.space.feasible.region import Region
@@ -36,8 +36,8 @@ from jaxvm.staging.packing import Packed
 from jaxvm.staging.program import Program, trace
 from jaxvm.staging.records import Record
 
-# The default limits on evaluations: of a compiled model, and of another for each parameter.
-COMPILED_EVALS, PYTHON_EVALS = 10_000, 200
+# The default limits on evaluations: with an exact Jacobian, and otherwise for each parameter.
+EXACT_EVALS, INEXACT_EVALS = 10_000, 200
 # The default tolerances, unless the Jacobian is exact.
 FTOL, XTOL = 1e-13, 1e-11
 # An infinite sigma gives a point no weight, as this one does.
@@ -88,6 +88,7 @@ def curve_fit(
     p0, lower, upper = _read_start(f, p0, bounds)
     method = _read_method(method, bool(np.isfinite([lower, upper]).any()))
     shape, scale = kwargs.pop("loss", "linear"), kwargs.pop("f_scale", 1.0)
+    turned = np.transpose if kwargs.pop("col_deriv", False) else lambda matrix: matrix
     chosen, step = _read_options(kwargs)
     xdata, ydata, sigma = _read_data(xdata, ydata, sigma, check_finite, nan_policy)
     if method == "lm" and 1 < ydata.size < p0.size:
@@ -95,8 +96,7 @@ def curve_fit(
             f"The number of func parameters={p0.size} must not exceed the number of data points, "
             f"which is {ydata.size}."
         )
-    level = np.max(abs(ydata), initial=0, where=np.isfinite(ydata))
-    differences = Differences(lower, upper, level, relative_step=step)
+    differences = Differences(lower, upper, relative_step=step)
 
     def predict(p: Any) -> Any:
         prediction = f(xdata, *p)
@@ -104,18 +104,18 @@ def curve_fit(
             return prediction
         return prediction * np.ones(ydata.size)
 
-    with jax.enable_x64(True):
-        slopes = (lambda p: jac(xdata, *p)) if callable(jac) else jac
-        model = Function("f", predict, slopes, (), p0, differences)
-        if ydata.size not in (1, model.first.size):
-            raise ValueError(f"f returned {model.first.size} values, but ydata has {ydata.size}.")
+    slopes = (lambda p: turned(jac(xdata, *p))) if callable(jac) else jac
+    model = Function("f", predict, slopes, (), p0, differences)
+    if ydata.size not in (1, model.first.size):
+        raise ValueError(f"f returned {model.first.size} values, but ydata has {ydata.size}.")
+    with Arithmetic.own().applied():
         y = np.broadcast_to(ydata.ravel(), model.first.shape)
         data, _ = read_data(_abscissas(xdata), y, sigma, np.dtype(float))
         loss = read_loss(shape, scale, data.correlated, np.dtype(float))
-        inexact = _Limits(PYTHON_EVALS * (p0.size + 1), FTOL, XTOL)
-        usual = _Limits(COMPILED_EVALS, 0.0, 0.0) if model.source == EXACT else inexact
-        limits = dataclasses.replace(usual, **chosen)
-        point, status = _search(model, data, loss, p0, (lower, upper), limits)
+        regime = None
+        while regime != (regime := model.regime):
+            limits = dataclasses.replace(_usual_limits(model, p0.size), **chosen)
+            point, status = _search(model, data, loss, p0, (lower, upper), limits)
         if status in ERRORS:
             reason = ERRORS[status].format(limit=limits.max_evals)
             raise RuntimeError(f"Optimal parameters not found: {reason}")
@@ -136,6 +136,12 @@ def curve_fit(
         info |= {"fjac": padded, "ipvt": order, "qtf": point.projected @ q}
         info |= {"njev": model.jacobians} if callable(jac) else {}
     return popt, pcov, info, status.message, 1
+
+
+def _usual_limits(model: Function, size: int) -> _Limits:
+    exact, single = model.source == EXACT, model.dtype == np.float32
+    tolerances = (0.0, 0.0) if exact and not single else (FTOL, model.eps if single else XTOL)
+    return _Limits(EXACT_EVALS if exact else INEXACT_EVALS * (size + 1), *tolerances)
 
 
 def _read_start(f: Callable[..., Any], p0: Any, bounds: Any) -> tuple[Array, Array, Array]:
@@ -189,7 +195,7 @@ def _read_options(given: dict[str, Any]) -> tuple[dict[str, Any], Any]:
     if given:
         warn(
             f"Unknown solver options: {', '.join(given)}. jaxvm's curve_fit takes maxfev, "
-            "max_nfev, ftol, xtol, epsfcn, diff_step, loss and f_scale.",
+            "max_nfev, ftol, xtol, epsfcn, diff_step, col_deriv, loss and f_scale.",
             OptimizeWarning,
         )
     return chosen, step
@@ -301,7 +307,7 @@ def _search(
 class _ModelSteps(Steps):
     def __init__(self, problem: Problem, model: Function, data: Data, loss: Loss | None) -> None:
         self.model, self.given, self.p0 = model, (data, loss), problem.x0
-        self.leaves = jax.tree.leaves(self.given)
+        self.leaves, self.regime = jax.tree.leaves(self.given), model.regime
         super().__init__(problem)
 
     def compile_objective(self, like: Packed) -> Evaluation:
@@ -312,6 +318,9 @@ class _ModelSteps(Steps):
         tries, x = self.glance[0], self.glance[1:]
         found = _venture(self.model, x) if tries else self.model(x)
         return self.linearize.flat([*self.leaves, *state, *found])
+
+    def verdict(self) -> Status:
+        return Status.RUNNING if self.model.regime == self.regime else Status.STOPPED
 
 
 @jax.jit

@@ -1,8 +1,9 @@
 """A user's function of a vector, with its Jacobian from wherever that can be had."""
 
+import contextlib
 import dataclasses
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,9 +11,10 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import NDArray
 
-from jaxvm.objective.constraints import trace_constraints, with_jacobian
+from jaxvm.objective.constraints import General, trace_constraints, with_jacobian
 from jaxvm.objective.differences import SCHEMES, Array, Differences
 from jaxvm.scipy.rehearsal import rehearse
+from jaxvm.space.arguments import with_arguments
 from jaxvm.space.layout import Layout
 from jaxvm.staging.executables import bounded_jit, is_under_trace
 from jaxvm.staging.program import Program
@@ -20,11 +22,38 @@ from jaxvm.staging.program import Program
 EXACT, GIVEN, DIFFERENCED = "exact", "jac", "finite differences"
 
 
+class Arithmetic(NamedTuple):
+    """JAX's precision and device. The user's code runs under the caller's, and not ours."""
+
+    double: bool
+    device: Any
+
+    @classmethod
+    def current(cls) -> "Arithmetic":
+        config: Any = jax.config
+        return cls(config.jax_enable_x64, config.jax_default_device)
+
+    @classmethod
+    def own(cls) -> "Arithmetic":
+        try:
+            return cls(True, jax.local_devices(backend="cpu")[0])
+        except RuntimeError:  # JAX_PLATFORMS leaves it out.
+            return cls(True, None)
+
+    @contextlib.contextmanager
+    def applied(self) -> Iterator[None]:
+        with jax.enable_x64(self.double), jax.default_device(self.device):
+            yield
+
+
 class Function:
     """x ↦ (values, Jacobian), as a NumPy vector and matrix. Making one evaluates it at x0.
 
+    Every value is the function's own. A trace gives the Jacobian for as long as its values agree.
+
     Attributes:
         source: Where the Jacobian comes from: `EXACT`, `GIVEN` or `DIFFERENCED`.
+        dtype: The precision of the values, as far as they have shown it.
         first: The values at x0.
         calls, jacobians: How many of each have been asked of it.
     """
@@ -48,35 +77,54 @@ class Function:
                 f"{jac!r}."
             )
         self._name, self._fun, self._args = name, fun, args
-        self._differences = dataclasses.replace(differences)  # It remembers its points.
+        self.differences = dataclasses.replace(differences)  # It remembers its points.
         self._jac = jac if callable(jac) else None
         self._paired = isinstance(jac, bool | np.bool_ | int) and bool(jac)
         self.source = GIVEN if self._jac or self._paired else DIFFERENCED
         self.calls, self.jacobians = 1, 0
+        self.dtype: Any = np.float64
+        self._double, self._callers = False, Arithmetic.current()
 
         output, traceable = self._first_call(x0)
-        values = self._read(output)
-        self._eps = float(np.finfo(values.dtype).eps)
-        self.first: Array = values.astype(float)
-        self._x, self._output = x0, output
-        self._found: tuple[Array, Array] | None = None
-        if traceable and (program := self._traced(x0)) is not None:
-            self._program, self.source = program, EXACT
+        self.first = self._read(output)
+        self._x0, self._x, self._output = x0, x0, output
+        self._found: Array | None = None
+        self._tracing = self._callers if isinstance(output, jax.Array) else Arithmetic.own()
+        if traceable and self._trace():
+            self.source = EXACT
 
     def __call__(self, x: Array) -> tuple[Array, Array]:
-        if not np.array_equal(x, self._x):
-            self._output = None if self.source == EXACT else self._call(x)
-            self._x, self._found = x, None
-            self.calls += self.source == EXACT
+        values = self.values(x)
         if self._found is None:
             self.jacobians += 1
-            self._found = self._evaluate(x)
-        return self._found
+            with self._callers.applied():
+                self._found = self._jacobian(x, values)
+        return values, self._found
+
+    def values(self, x: Array) -> Array:
+        if not np.array_equal(x, self._x):
+            with self._callers.applied():
+                self._x, self._output, self._found = x, self._call(x), None
+        return self._checked(self._output)
+
+    def aside(self, x: Array) -> Array:
+        """The values at a point where no Jacobian will be asked for."""
+        with self._callers.applied():
+            return self._values(x)
+
+    @property
+    def regime(self) -> Any:
+        """If this changes, what a solver has learned may be wrong."""
+        return self.source, self.dtype
+
+    @property
+    def eps(self) -> float:
+        return float(np.finfo(self.dtype).eps)
 
     def _first_call(self, x0: Array) -> tuple[Any, bool]:
         def call(form: Callable[[Any], Any]) -> tuple[Any, bool]:
             self._form = form
-            if self.source == GIVEN or self._differences.chosen:
+            if self.source == GIVEN or self.differences.scheme or self.differences.given:
                 return self._fun(form(x0), *self._args), False
             return rehearse(self._fun, form(x0), self._args)
 
@@ -88,34 +136,74 @@ class Function:
                 raise
         return call(jnp.array)
 
-    def _traced(self, x0: Array) -> Program | None:
-        """The function with its Jacobian, if JAX can trace it and gets what Python got."""
+    def _trace(self) -> bool:
+        """Whether JAX can trace it, and then gets what Python gets at x0 and beside it."""
 
-        def flat(x: jax.Array, *args: Any) -> jax.Array:
-            return jnp.asarray(self._fun(x, *args), float).ravel()
+        def traced(args: tuple[Any, ...]) -> General:
+            # A trace that ends in an error keeps JAX's copies of the user's arrays, and JAX would
+            # use them later in another precision. So the error is put off.
+            failed = []
 
-        layout = Layout.of(jnp.asarray(x0), flat=True)
+            def flat(x: jax.Array) -> jax.Array:
+                try:
+                    return jnp.asarray(self._fun(x, *args), float).ravel()
+                except Exception:
+                    failed.append(True)
+                    return x
+
+            general = trace_constraints(flat, None, layout, ())
+            if failed:
+                raise jax.errors.JAXTypeError("The function cannot be traced.")
+            return general
+
         try:
-            general = trace_constraints(flat, None, layout, self._args)
-            program = jax.tree.map(jnp.asarray, with_jacobian(general, layout))
-            values, jacobian = map(np.asarray, _run(program, x0))
+            with self._tracing.applied():
+                layout = Layout.of(jnp.asarray(self._x0), flat=True)
+                general = with_arguments(traced, self._args)
+                self._program = jax.tree.map(jnp.asarray, with_jacobian(general, layout))
+            jacobian = self._traced_jacobian(self._x0, self.first)
         except Exception:  # It has just run on numbers, so whatever this is, the tracer caused it.
-            return None
-        if values.shape != self.first.shape or not np.isfinite(jacobian).all():
-            return None
-        agree = np.allclose(values, self.first, self._eps**0.5, self._eps**0.8, equal_nan=True)
-        return program if agree else None
+            return False
+        if jacobian is None or not np.isfinite(jacobian).all():
+            return False
+        # A wrong slope at x0 alone could end the solve there.
+        beside = self._nudged(self._x0, np.where(self._x0 == 0, 1, abs(self._x0)))
+        return self._traced_jacobian(beside, self._values(beside)) is not None
 
-    def _evaluate(self, x: Array) -> tuple[Array, Array]:
-        if self.source == EXACT:
-            values, jacobian = map(np.asarray, _run(self._program, x))
-            return values, jacobian
-        values = self._checked(self._output)
+    def _traced_jacobian(self, x: Array, values: Array) -> Array | None:
+        """`None` if the trace has other values, by more than rounding explains."""
+
+        def run(x: Array) -> list[Array]:
+            with self._tracing.applied():
+                return [np.array(each, float) for each in _run(self._program, x)]
+
+        (traced, jacobian), share = run(x), self.eps**0.5
+        if traced.shape != values.shape:
+            return None
+        if np.allclose(traced, values, share, 0, equal_nan=True):
+            return jacobian
+        # A small value may be a sum of large terms. A nudge shows their size, even at a minimum.
+        moved, _ = run(self._nudged(x, np.maximum(abs(x), np.minimum(abs(self._x0), 1))))
+        terms = np.max(abs(moved - traced), initial=0, where=np.isfinite(traced))
+        return jacobian if np.allclose(traced, values, share, terms, equal_nan=True) else None
+
+    def _nudged(self, x: Array, sizes: Array) -> Array:
+        """Within the bounds, in a direction that no symmetry hides."""
+        lower, upper = self.differences.lower, self.differences.upper
+        step = self.eps**0.4 * sizes * np.random.default_rng(0).uniform(0.5, 1.5, x.size)
+        return np.clip(np.where(x + step <= upper, x + step, x - step), lower, upper)
+
+    def _jacobian(self, x: Array, values: Array) -> Array:
         shape = values.size, x.size
-        if np.isnan(values).any() or (values.size and np.isinf(values).all()):
-            return values, np.full(shape, np.nan)
-        if self.source == DIFFERENCED:
-            return values, self._differences.jacobian(self._values, x, values, self._eps)
+        if np.isnan(values).any() or np.isinf(values).all():
+            return np.full(shape, np.nan)
+        if self.source == EXACT:
+            if (jacobian := self._traced_jacobian(x, values)) is None:
+                self.source = DIFFERENCED
+            elif np.isfinite(jacobian).all():
+                return jacobian
+        if self.source != GIVEN:
+            return self.differences.jacobian(self._values, x, values, self.eps)
         given = self._output[1] if self._jac is None else self._jac(self._form(x), *self._args)
         jacobian = np.array(given.toarray() if scipy.sparse.issparse(given) else given, float)
         if jacobian.squeeze().shape != tuple(size for size in shape if size != 1):
@@ -123,7 +211,7 @@ class Function:
                 f"The jac of {self._name} must have shape {shape[1:] if shape[0] == 1 else shape}, "
                 f"but has shape {jacobian.shape}."
             )
-        return values, jacobian.reshape(shape)
+        return jacobian.reshape(shape)
 
     def _call(self, x: NDArray[Any]) -> Any:
         self.calls += 1
@@ -135,22 +223,31 @@ class Function:
 
     def _checked(self, output: Any) -> Array:
         if (values := self._read(output)).size == self.first.size:
-            return values.astype(float)
+            return values
         if values.size == 1:  # As when a model returns one large number for bad parameters.
             return np.full_like(self.first, values[0])
         raise ValueError(
             f"{self._name} returned {self.first.size} values at the start, but {values.size} now."
         )
 
-    def _read(self, output: Any) -> NDArray[Any]:
+    def _read(self, output: Any) -> Array:
         if self._paired:
-            if not (isinstance(output, tuple | list) and len(output) == 2):
+            if not (isinstance(output, tuple | list) and len(output) >= 2):
                 raise TypeError(f"With jac=True, {self._name} must return (value, gradient).")
             output = output[0]
         values = np.asarray(output).ravel()
         if output is None or values.dtype.kind not in "biufO":
             raise TypeError(f"{self._name} must return real numbers, but returned {output!r}.")
-        return values if values.dtype == np.float32 else values.astype(float)
+        self.dtype = np.float32 if values.dtype == np.float32 else self.dtype
+        values = values.astype(float)
+        if not self._double:
+            # Even after `float`, a float32 shows by its last 29 bits being zero. A round number,
+            # with more zeros than that, shows nothing.
+            bits = values[np.isfinite(values)].view(np.uint64)
+            self._double = bool(np.any(bits % 2**29))
+            single = self.dtype == np.float32 or np.any(bits % 2**37)
+            self.dtype = np.float32 if single and not self._double else np.float64
+        return values
 
 
 def check_untraced(name: str) -> None:

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from scipy.optimize import OptimizeResult, OptimizeWarning
 from scipy.sparse.linalg import LinearOperator
@@ -14,16 +15,18 @@ from jaxvm.drivers.loop import Problem
 from jaxvm.drivers.stepping import Steps, drive
 from jaxvm.machine import step
 from jaxvm.machine.evaluation import Evaluation
-from jaxvm.machine.state import State
+from jaxvm.machine.state import SEARCHING, State
 from jaxvm.machine.status import Status
 from jaxvm.methods.constrained.method import LinearizedPoint
 from jaxvm.methods.constrained.solver import SQP
 from jaxvm.methods.dense.broyden import BFGS
 from jaxvm.methods.lbfgs.solver import LBFGS
+from jaxvm.methods.linesearch import Search
 from jaxvm.methods.solver import Solver, method_of, with_settings
-from jaxvm.objective.differences import Array, Differences
+from jaxvm.objective.differences import Array, Differences, slope
+from jaxvm.safeguards.checks import WATCH
 from jaxvm.scipy.constraints import Constraint, as_list, evaluate, read_bounds, read_constraint
-from jaxvm.scipy.functions import DIFFERENCED, Function, check_untraced
+from jaxvm.scipy.functions import DIFFERENCED, Arithmetic, Function, check_untraced
 from jaxvm.space.checks import warn
 from jaxvm.space.feasible import reading
 from jaxvm.space.feasible.general import PerConstraint, Rows
@@ -33,8 +36,8 @@ from jaxvm.staging.packing import Packed
 
 # One short step is often an accident of the line search, so `ftol` must hold so often in a row.
 SLIGHT_ITERATIONS = 2
-# Differences of a noisy function never come to rest, so they get this many points to find a lower.
-PATIENCE = 60
+# With differences a line search is cheap beside a gradient, and so is made this exact.
+CURVATURE, CLOSE_CURVATURE = 0.9, 0.1
 STOPPED_BY_CALLBACK = 99
 # Where our own words would name what SciPy's interface lacks.
 MESSAGES = {
@@ -42,14 +45,20 @@ MESSAGES = {
     Status.MAX_EVALS: "Stopped at the limit on evaluations. For L-BFGS-B, raise the option maxfun.",
     Status.STOPPED: "`callback` raised `StopIteration`.",
 }
+STALLS = Status.GRADIENT_MISMATCH, Status.NO_PROGRESS
+ROUGHNESS = (
+    "Finite differences show no way down, nor that this is a minimum. The function may be noisy, "
+    "or have a kink here. Give jac, a longer step as the option eps, or a tol that you can accept."
+)
 
 _SHARED = {"disp": False, "eps": None, "finite_diff_rel_step": None, "maxiter": None}
-# The options of each method, with their defaults.
+# The options of each method, with their defaults. SciPy's tolerances are absolute, and so are off.
 OPTIONS: dict[str, dict[str, Any]] = {
-    "BFGS": _SHARED | {"gtol": 1e-5, "xrtol": 0, "c2": 0.9, "hess_inv0": None, "return_all": False},
+    "BFGS": _SHARED
+    | {"gtol": None, "xrtol": 0, "c2": None, "hess_inv0": None, "return_all": False},
     "L-BFGS-B": _SHARED
-    | {"gtol": 1e-5, "ftol": 1e7 * 2.0**-52, "maxcor": 10, "maxfun": 15_000, "maxiter": 15_000},
-    "SLSQP": _SHARED | {"ftol": 1e-6, "iprint": 1, "maxiter": 1000},
+    | {"gtol": None, "ftol": 0, "maxcor": 10, "maxfun": np.inf, "maxiter": 15_000},
+    "SLSQP": _SHARED | {"ftol": 0, "iprint": 1, "maxiter": 1000},
 }
 # These cannot be changed, but libraries often pass SciPy's defaults, which describe us too.
 SETTLED = {"norm": np.inf, "c1": 1e-4, "maxls": 20, "iprint": -1, "workers": None}
@@ -98,23 +107,22 @@ def minimize(
         warn(f"Method {method} does not use Hessian information (hess, hessp).", RuntimeWarning)
     steps = settings.options["eps"], settings.options["finite_diff_rel_step"]
     scheme = jac if isinstance(jac, str) else None
-    differences, x0 = Differences(lower, upper, 1.0, scheme, *steps), np.clip(x0, lower, upper)
+    differences, x0 = Differences(lower, upper, scheme, *steps), np.clip(x0, lower, upper)
 
-    with jax.enable_x64(True):
-        solver = settings.solver(x0.size)
-        args = args if isinstance(args, tuple) else (args,)
-        objective = Function("fun", fun, jac, args, x0, differences)
-        if objective.first.size != 1:
-            raise ValueError(
-                f"fun must return a scalar value, but returned {objective.first.size} numbers."
-            )
-        general = [
-            read_constraint(f"constraints[{index}]", each, x0, differences)
-            for index, each in enumerate(constraints)
-        ]
-        box = (lower, upper) if np.isfinite([lower, upper]).any() else None
-        run = _Run(solver, settings, objective, general, _as_listener(callback), x0, box)
-        result = run.report(drive(run))
+    objective = Function(
+        "fun", fun, jac, args if isinstance(args, tuple) else (args,), x0, differences
+    )
+    if objective.first.size != 1:
+        raise ValueError(
+            f"fun must return a scalar value, but returned {objective.first.size} numbers."
+        )
+    general = [
+        read_constraint(f"constraints[{index}]", each, x0, differences)
+        for index, each in enumerate(constraints)
+    ]
+    run = _Run(settings, objective, general, _as_listener(callback), x0, (lower, upper))
+    with Arithmetic.own().applied():
+        result = run.solve()
     if settings.options["disp"] and settings.options.get("iprint", 1) > 0:
         print(result.message)
         for name in "fun", "nit", "nfev", "njev":
@@ -172,16 +180,16 @@ class _Settings:
                 raise ValueError(f"{name} must be zero or more, but is {chosen[name]!r}.")
         return cls(method, defaults | chosen)
 
-    def solver(self, size: int) -> Solver:
+    def solver(self, size: int, curvature: float, spent: int) -> Solver:
         options = self.options
         limit = 200 * size if options["maxiter"] is None else options["maxiter"]
-        shared: dict[str, Any] = {"max_iter": int(min(limit, 2**30))}
+        shared: dict[str, Any] = {"max_iter": int(min(limit, 2**30)) - spent}
         if self.method == "SLSQP":
             return SQP(max_size=size, **shared)
-        shared |= {"gtol": options["gtol"], "max_evals": None}
+        shared |= {"gtol": options["gtol"], "max_evals": None, "curvature": curvature}
         if self.method == "L-BFGS-B":
             return LBFGS(options["maxcor"], **shared)
-        return BFGS(curvature=options["c2"], metric=options["hess_inv0"], max_size=size, **shared)
+        return BFGS(metric=options["hess_inv0"], max_size=size, **shared)
 
     def is_slight(self, old: Any, new: Any) -> bool:
         """Whether an iteration meets `ftol` or `xrtol`, as SciPy defines them for the method."""
@@ -214,22 +222,24 @@ def _choose_method(method: Any, bounded: bool, constrained: bool) -> str:
 class _Glance(NamedTuple):
     """Where a solve stands."""
 
-    nit: int
+    nit: float
     fun: float
     violation: float
+    tries: float  # of the line search, if the trial is its own and none has met a wall; else −1
     x: Array
     trial: Array
-
-    @classmethod
-    def read(cls, numbers: Array) -> "_Glance":
-        nit, fun, violation = numbers[:3].tolist()
-        return cls(int(nit), fun, violation, *numbers[3:].reshape(2, -1))
+    gradient: Array
 
 
 def _glance(state: State) -> tuple[Any, ...]:
-    point = step.iterate(state)
+    point, tries = step.iterate(state), jnp.int32(-1)
     violation = state.method.result_fields(point).get("violation", 0)
-    return state.nit, point.f, violation, *map(state.layout.unpack, (point.x, state.trial))
+    if isinstance(search := state.method.search, Search):
+        inquiry = state.checks.inquiry
+        own = (state.phase == SEARCHING) & (inquiry.task == WATCH) & ~inquiry.passing
+        tries = jnp.where(own & search.high.finite, search.evals, tries)
+    vectors = map(state.layout.unpack, (point.x, state.trial, point.g))
+    return state.nit, point.f, violation, tries, *vectors
 
 
 class _Run(Steps):
@@ -237,52 +247,128 @@ class _Run(Steps):
 
     def __init__(
         self,
-        solver: Solver,
         settings: _Settings,
         objective: Function,
         constraints: list[Constraint],
         listener: Callable[[OptimizeResult], Any],
         x0: Array,
-        box: tuple[Array, Array] | None,
+        sides: tuple[Array, Array],
     ) -> None:
-        self.settings, self.listener, self.path = settings, listener, [x0]
+        self.settings, self.listener, self.sides = settings, listener, sides
         self.objective, self.constraints = objective, constraints
-        self.patient = objective.source != DIFFERENCED or bool(constraints)
-        self.slight, self.lowest, self.idle = 0, np.inf, 0
-        if rows := {kind: values for kind, (values, _) in self._general(x0).items()}:
+        functions = objective, *(each.function for each in constraints)
+        self.functions = [each for each in functions if isinstance(each, Function)]
+        self.callers, self.path, self.nit, self.fits = Arithmetic.current(), [x0], 0, 0
+        self.skimmed: set[float] = set()  # the values at which the gradient was a stand-in
+
+    def solve(self) -> OptimizeResult:
+        """It begins again at its iterate whenever a function turns out other than it seemed."""
+        self._begin(self.path[0])
+        while (verdict := drive(self)) == Status.NO_PROGRESS and self._is_outdated():
+            self.end(verdict)
+            self._begin(self.now.x)
+        return self._answer(verdict)
+
+    def _begin(self, x: Array) -> None:
+        rows = {kind: values for kind, (values, _) in self._general(x).items()}
+        self.regimes, self.slight = [each.regime for each in self.functions], 0
+        self.skims = self.objective.source == DIFFERENCED and x.size > 2
+        usual = CLOSE_CURVATURE if self.skims else CURVATURE
+        self.curvature = self.settings.options.get("c2") or usual
+        solver = self.settings.solver(x.size, self.curvature, self.nit)
+        if rows:
             solver = with_settings(solver, rows=Rows.of(PerConstraint(**rows)))
-        layout = Layout.of(x0, flat=method_of(solver).flat)
-        method, region = method_of(solver).prepare(layout, x0, reading.read_bounds(layout, box))
-        super().__init__(Problem(method, region, None, x0, glance=_glance))
-        self.now = _Glance.read(self.glance)
+        # A solver can judge a point only in the precision of the values.
+        self.dtype = max(self.functions, key=lambda each: each.eps).dtype
+        self.start, box = x, tuple(side.astype(self.dtype) for side in self.sides)
+        layout = Layout.of(x := x.astype(self.dtype), flat=method_of(solver).flat)
+        bounded = reading.read_bounds(layout, box if np.isfinite(box).any() else None)
+        method, region = method_of(solver).prepare(layout, x, bounded)
+        super().__init__(Problem(method, region, None, x, glance=_glance))
+        self.now = self._look()
+
+    def _is_outdated(self) -> bool:
+        return self.regimes != [each.regime for each in self.functions]
+
+    def _look(self) -> _Glance:
+        *points, gradient = self.glance[4:].reshape(3, -1)
+        return _Glance._make([*self.glance[:4].tolist(), *np.clip(points, *self.sides), gradient])
 
     def compile_objective(self, like: Packed) -> Evaluation:
-        x = self.path[0]
         kind = LinearizedPoint if self.settings.method == "SLSQP" else Evaluation
-        return kind(None, *self._leaves(np.float64(0), x, x))
+        return kind(None, *self._leaves(0, self.start, self.start))
 
     def evaluate(self, state: list[jax.Array]) -> list[Any]:
-        (value,), (gradient,) = self.objective(self.now.trial)
-        self.lowest, self.idle = (value, 0) if value < self.lowest else (self.lowest, self.idle + 1)
-        return self._leaves(value, gradient, self.now.trial)
+        x = self.now.trial
+        (self.value,) = self.objective.values(x)
+        searching = self.now.tries >= 0
+        if (gradient := self._skim() if self.skims and searching else None) is None:
+            (gradient,), fits = self.objective(x)[1], self.objective.differences.fits
+            # A step across a change of the differences would teach a false curvature.
+            if searching and fits > self.fits and self.value <= self.now.fun:
+                self.fits = fits
+                self.resume()
+        return self._leaves(self.value, gradient, x)
+
+    def _skim(self) -> Array | None:
+        """A stand-in for the gradient, if the line search is sure to refuse the trial.
+
+        It then needs only the slope along its line, which takes one call and not one per variable.
+        """
+        now = self.now
+        line, rise = now.trial - now.x, self.value - now.fun
+        descent, eps = -now.gradient @ line, self.objective.eps
+        resolved, higher = descent > eps**0.75 * abs(now.fun), rise > eps**0.5 * abs(now.fun)
+        bent = np.any(np.equal(np.array(self.sides, self.dtype), now.trial) & (line != 0))
+
+        def is_refused(steepness: float) -> bool:
+            return bool(higher or (now.tries < 3 and abs(steepness) > self.curvature * descent))
+
+        # The slope is first guessed, from the parabola that has the iterate's.
+        if bent or not (resolved and np.isfinite(rise) and is_refused(2 * rise + descent)):
+            return None
+        (before,) = self.objective.aside(now.trial - 0.1 * line)
+        found = slope([-0.1, -1], [before - self.value, -rise])
+        if not (np.isfinite(found) and is_refused(0.9 * found)):
+            return None
+        self.skimmed.add(self.value)
+        return now.gradient * (found / -descent)
 
     def _leaves(self, value: Any, gradient: Array, x: Array) -> list[Any]:
         """Any constraints follow: the values of both kinds, and then their Jacobian."""
-        return [value, gradient, *map(np.concatenate, zip(*self._general(x).values(), strict=True))]
+        general = map(np.concatenate, zip(*self._general(x).values(), strict=True))
+        with np.errstate(over="ignore"):
+            return [np.asarray(each, self.dtype) for each in (value, gradient, *general)]
 
     def verdict(self) -> Status:
-        before, self.now = self.now, _Glance.read(self.glance)
+        if self._is_outdated():
+            return Status.NO_PROGRESS
+        before, self.now = self.now, self._look()
         if self.now.nit > before.nit:
+            self.nit += 1
             self.slight = self.slight + 1 if self.settings.is_slight(before, self.now) else 0
             if not self._announce(self.now):
                 return Status.STOPPED
-            if self.slight >= SLIGHT_ITERATIONS:
-                return Status.CONVERGED
-        if self.done:
-            return Status.RUNNING
-        if self.objective.calls >= self.settings.options.get("maxfun", np.inf):
-            return Status.MAX_EVALS
-        return Status.NO_PROGRESS if self.idle >= PATIENCE and not self.patient else Status.RUNNING
+        if self.slight >= SLIGHT_ITERATIONS or self._is_level(before.trial):
+            return Status.CONVERGED
+        spent = self.objective.calls >= self.settings.options.get("maxfun", np.inf)
+        return Status.MAX_EVALS if spent and not self.done else Status.RUNNING
+
+    def _is_level(self, x: Array) -> bool:
+        """Whether every slope at x is within the error of its differences, and x is no lower."""
+        if self.objective.source != DIFFERENCED or self.constraints or self.value in self.skimmed:
+            return False
+        (gradient,), errors = self.objective(x)[1], self.objective.differences.errors()
+        held = np.where(gradient > 0, x <= self.sides[0], x >= self.sides[1]) & ~np.isnan(gradient)
+        return bool(np.all(held | (abs(gradient) < errors)) and self.now.fun <= self.value < np.inf)
+
+    def _is_random(self, x: Array, value: float) -> bool:
+        """Random values show no minimum to differences, unless the user has allowed for them."""
+        objective = self.objective
+        if objective.source != DIFFERENCED or objective.differences.given or self.slight:
+            return False
+        rounding = objective.eps**0.5 * max(abs(value), *abs(objective.first))
+        return bool(abs(objective.aside(x)[0] - value) > rounding)
 
     def _general(self, x: Array) -> dict[str, Any]:
         return evaluate(self.constraints, x) if self.settings.method == "SLSQP" else {}
@@ -293,36 +379,42 @@ class _Run(Steps):
         if options.get("return_all"):
             self.path.append(now.x.copy())
         if options["disp"] and options.get("iprint", 1) > 1:
-            print(f"{now.nit:5d} {self.objective.calls:6d} {now.fun:16.6e}")
+            print(f"{self.nit:5d} {self.objective.calls:6d} {now.fun:16.6e}")
         try:
-            self.listener(OptimizeResult(x=now.x.copy(), fun=now.fun))
+            with self.callers.applied():
+                self.listener(OptimizeResult(x=now.x.copy(), fun=now.fun))
         except StopIteration:
             return False
         return True
 
-    def report(self, verdict: Status) -> OptimizeResult:
+    def _answer(self, verdict: Status) -> OptimizeResult:
         # The answer of a solve that is stopped is its iterate, which is what `ftol` has judged.
         result = self.end(Status.STOPPED if verdict == Status.CONVERGED else verdict)
+        x, value = np.clip(np.array(result.x, float), *self.sides), np.float64(result.fun)
         own = verdict == Status.RUNNING
         status = Status(int(result.status)) if own else verdict
-        success = bool(result.success) if own else verdict == Status.CONVERGED
+        if status <= Status.ZERO_GRADIENT and self._is_random(x, value):
+            status = Status.NO_PROGRESS
+        success, stalled = status <= Status.ZERO_GRADIENT, status in STALLS
         failure = STOPPED_BY_CALLBACK if status == Status.STOPPED else self.settings.code(status)
+        message = MESSAGES.get(status) or (result.message if own else status.message)
+        gradient = self.objective(x)[1][0] if value in self.skimmed else np.array(result.jac, float)
         fields = OptimizeResult(
-            message=MESSAGES.get(status) or (result.message if own else status.message),
+            message=ROUGHNESS if stalled and self.objective.source == DIFFERENCED else message,
             success=success,
             status=0 if success else failure,
-            fun=np.float64(result.fun),
-            x=np.array(result.x),
-            nit=int(result.nit),
-            jac=np.array(result.jac),
+            fun=value if self.dtype == self.objective.dtype else self.objective.values(x)[0],
+            x=x,
+            nit=self.nit,
+            jac=gradient,
             nfev=self.objective.calls,
             njev=self.objective.jacobians,
             derivatives=self.objective.source,
         )
         if result.multipliers is not None:
-            fields["multipliers"] = np.concatenate(jax.tree.leaves(result.multipliers))
+            fields["multipliers"] = np.concatenate(jax.tree.leaves(result.multipliers), dtype=float)
         elif self.settings.method == "BFGS":
-            fields["hess_inv"] = np.array(_inverse_hessian(result))
+            fields["hess_inv"] = np.array(_inverse_hessian(result), float)
         else:
             fields["hess_inv"] = InverseHessian(jax.device_get(_inverse_hessian(result)))
         if self.settings.options.get("return_all"):
@@ -342,8 +434,8 @@ class InverseHessian(LinearOperator):
         self.operator = operator
 
     def _matmat(self, other: Array) -> Array:
-        with jax.enable_x64(True):
-            return np.array(_product(self.operator, np.asarray(other, float)))
+        with Arithmetic.own().applied():
+            return np.array(_product(self.operator, np.asarray(other, float)), float)
 
     def _adjoint(self) -> "InverseHessian":
         return self

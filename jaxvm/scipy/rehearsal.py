@@ -1,7 +1,7 @@
 """The first call of a function, which shows whether tracing it would be safe and quick.
 
-A function written for SciPy expects to be called at every point. If it counts, logs or draws random
-numbers, it may well trace, but would then do so once, and leave a tracer in its log.
+A function written for SciPy expects numbers. If it keeps or prints what it is given it may well
+trace, but would leave a tracer in its log, and that cannot be undone.
 """
 
 import dis
@@ -21,13 +21,13 @@ import numpy as np
 MOST_LINES = 300
 # So many objects around a function are watched, the nearest first, and the last items of each.
 MOST_OBJECTS, MOST_ITEMS = 5000, 200
-# Their inner state is their own affair.
-LIBRARIES = frozenset({"jax", "jaxlib", "numpy", "scipy", "pandas"})
+# Their inner state is their own affair. Not so SciPy's, which wraps the user's functions.
+LIBRARIES = frozenset({"jax", "jaxlib", "numpy", "pandas"})
 OUTPUTS = frozenset({"print", "open"}), frozenset({"write", "save", "savetxt", "savez"})
 
 
 def rehearse(fun: Callable[..., Any], x: Any, args: tuple[Any, ...]) -> tuple[Any, bool]:
-    """`fun(x, *args)`, and whether a trace may stand for all later calls."""
+    """`fun(x, *args)`, and whether it may be traced."""
     before, lines, previous = _surroundings(fun, args), _Lines(), sys.gettrace()
     sys.settrace(lines.enter)
     try:
@@ -96,10 +96,10 @@ def _parts(item: Any) -> list[Any]:
     if isinstance(item, np.random.Generator | np.random.RandomState):
         return [pickle.dumps(item)]
     if isinstance(item, types.ModuleType) or _is_library(_home(item)):
-        return []
+        return [str(len(item)).encode()] if hasattr(type(item), "loc") else []  # A table may grow.
     if isinstance(item, types.FunctionType):
         names = list(_names(item.__code__))
-        used = [item.__globals__.get(name) for name in names]
+        used = [item.__globals__.get(name, sys.modules.get(name)) for name in names]
         modules = [vars(each) for each in used if isinstance(each, types.ModuleType)]
         used += [module[name] for module in modules for name in names if name in module]
         return [*used, item.__closure__, item.__defaults__, item.__kwdefaults__, vars(item)]

@@ -1,6 +1,8 @@
 """Programs written for `scipy.optimize.curve_fit`, with SciPy run beside."""
 
+import contextlib
 import math
+import warnings
 
 import jax
 import jax.numpy as jnp
@@ -36,6 +38,13 @@ def simulated(t, a, b, c):
     return solve_ivp(lambda _, y: b * (c - y), (0, 5), [a + c], t_eval=t, rtol=1e-9).y[0]
 
 
+def capped(x, a, b, c):
+    """Its trace lacks the cap, which does not act at the start."""
+    with contextlib.suppress(Exception):
+        b = min(float(b), 1 + 0.5 * b)
+    return a / (1 + b * x) + c
+
+
 def peak(x, height, place, width):
     return height * np.exp(-(((x - place) / width) ** 2))
 
@@ -54,6 +63,8 @@ PROGRAMS = {
     "frame": ((lambda d, *p: decay(d.t, *p), pd.DataFrame({"t": X}), Y, [1] * 3), {}, DIFFERENCES),
     "simulator": ((simulated, X, Y), {}, DIFFERENCES),
     "jac": ((decay, X, Y), {"jac": slopes}, "jac"),
+    "col_deriv": ((decay, X, Y), {"jac": lambda *v: slopes(*v).T, "col_deriv": True}, "jac"),
+    "false trace": ((capped, X, 2 / (1 + 3 * X) + 0.01 * NOISE), {}, DIFFERENCES),
     "rough jac": ((decay, X, Y), {"jac": lambda *v: slopes(*v, error=0.05)}, "jac"),
     "sigma": ((decay, X, Y, None, 0.1 * X, True), {}, DIFFERENCES),
     "no weight": ((decay, X, Y, None, np.where(X > 4, np.inf, 1)), {}, DIFFERENCES),
@@ -94,18 +105,24 @@ def test_the_fit_is_scipys(name):
 @pytest.mark.parametrize("name", ["Bennett5", "Eckerle4", "MGH10", "Rat42"])
 def test_differences_reach_nists_certified_values_from_the_far_start(name):
     data, model = nist.load(name), nist.MODELS[name]
-    popt, pcov = curve_fit(lambda x, *b: np.array(model(b, x)), data.x, data.y, data.starts[0])
+    with jax.enable_x64(True):  # The models use jax.numpy.
+        popt, pcov = curve_fit(lambda x, *b: np.array(model(b, x)), data.x, data.y, data.starts[0])
     assert nist.digits(popt, data.certified) > 5
     assert nist.digits(np.sqrt(np.diag(pcov)), data.deviations) > 4
 
 
-def test_a_model_in_jax_is_fitted_in_float64():
-    exact = decay(X, 2.5, 1.3, 0.5)
-    popt, _, info, *_ = curve_fit(
-        lambda x, a, b, c: a * jnp.exp(-b * x) + c, X, exact, full_output=1
-    )
-    assert info["derivatives"] == "exact" and jnp.ones(1).dtype == np.float32
-    np.testing.assert_allclose(popt, [2.5, 1.3, 0.5], rtol=1e-12)
+@pytest.mark.parametrize(("double", "error"), [(True, 1e-12), (False, 1e-5)])
+def test_a_model_in_jax_is_fitted_in_the_callers_precision(double, error):
+    def model(x, a, b, c):
+        assert jnp.ones(1).dtype == (np.float64 if double else np.float32)
+        return a * jnp.exp(-b * x) + c
+
+    with jax.enable_x64(double), warnings.catch_warnings(action="error"):
+        popt, _, info, *_ = curve_fit(model, X, decay(X, 2.5, 1.3, 0.5), full_output=1)
+        noisy, _ = curve_fit(model, X, Y)
+    assert info["derivatives"] == "exact"
+    np.testing.assert_allclose(popt, [2.5, 1.3, 0.5], rtol=error)
+    np.testing.assert_allclose(noisy, scipy.optimize.curve_fit(decay, X, Y)[0], rtol=1e-4)
 
 
 def test_fjac_and_ipvt_factor_the_normal_matrix():

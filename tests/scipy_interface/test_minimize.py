@@ -8,6 +8,7 @@ import types
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.optimize
 import scipy.sparse
@@ -73,6 +74,7 @@ PROGRAMS = {
     "array of one": (lambda x: np.array([[rosen(x)]]), {}, "finite differences"),
     "jac": (rosen, {"jac": rosen_der}, "jac"),
     "pair": (lambda x: (rosen(x), list(rosen_der(x))), {"jac": True}, "jac"),
+    "triple": (lambda x: (rosen(x), rosen_der(x), "more"), {"jac": True}, "jac"),
     "3-point": (valley, {"jac": "3-point"}, "finite differences"),
     "complex step": (valley, {"jac": "cs"}, "finite differences"),
     "eps": (valley, {"options": {"eps": 1e-7}}, "finite differences"),
@@ -96,9 +98,109 @@ def test_the_answer_and_its_types_are_scipys(name, method):
 
 
 def test_a_function_that_only_jax_can_run():
-    result = minimize(lambda x: jnp.sum(jnp.cosh(x.at[0].add(-1e6) - 0.1)), [1e6, 0], tol=1e-9)
+    with jax.enable_x64(True):
+        result = minimize(lambda x: jnp.sum(jnp.cosh(x.at[0].add(-1e6) - 0.1)), [1e6, 0], tol=1e-9)
     assert result.derivatives == "exact"
     np.testing.assert_allclose(result.x, [1e6 + 0.1, 0.1], rtol=0, atol=1e-8)
+
+
+def normalize(w):
+    w /= w.sum()
+
+
+def variance(x):
+    w = x.copy()
+    normalize(w)
+    return w @ np.diag([1.0, 2]) @ w
+
+
+def ordered(x):
+    y = x.copy()
+    y.sort()
+    return (y[0] - 2) ** 2 + (y[1] + 1) ** 2 + (x[0] - x[1] - 4) ** 2
+
+
+def through_a_view(x):
+    y = x.copy()
+    tail = y[1:]
+    tail *= 2
+    return (y[0] - 1) ** 2 + (y[1] - 3) ** 2
+
+
+def penalized(x):
+    try:
+        penalty = 10 * max(0, float(x[0]) - 1) ** 2
+    except Exception:
+        penalty = 0
+    return ((x - 2) ** 2).sum() + penalty
+
+
+def tilted(x):
+    """Its trace has the right value at zero, and a minimum there."""
+    return x @ x + (x[0] if isinstance(x, np.ndarray) else 0)
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize(
+    ("fun", "x0", "least"),
+    [
+        (variance, [0.5, 0.5], 2 / 3),
+        (ordered, [0, 0], 49 / 3),
+        (through_a_view, [1, 0], 0),
+        (penalized, [0, 0], 10 / 11),
+        (tilted, [0, 0], -0.25),
+    ],
+)
+def test_a_trace_that_is_another_function_is_dropped(fun, x0, least, method):
+    points = []
+    result = minimize(fun, x0, method=method, callback=points.append)
+    assert result.derivatives == "finite differences" and result.nit == len(points)
+    assert result.fun == fun(result.x) == pytest.approx(least, abs=1e-9)
+    assert result.success or fun is ordered  # Its minimum is a kink.
+
+
+def test_rounding_does_not_drop_a_trace():
+    centre = np.array([110.1, 22.2])
+    result = minimize(lambda x: x @ x - 2 * centre @ x + centre @ centre, [0, 0])
+    assert result.success and result.derivatives == "exact"
+
+
+def single_precision_programs():
+    centre, key = np.array([1.1, 2.2]), jax.random.key(0)
+
+    def fun(x):
+        return jnp.sum(jnp.cosh(x - centre))
+
+    def scanned(x):
+        return jax.lax.scan(lambda s, r: (s + r * r, None), jnp.float32(1), x - centre)[0]
+
+    def drawn(x):
+        return jnp.sum((x - jax.random.normal(key, (2,))) ** 2)
+
+    pair, jitted = jax.jit(jax.value_and_grad(fun)), jax.jit(fun)
+    yield pair, True, centre, "jac"
+    yield (lambda x: (float(pair(x)[0]), np.array(pair(x)[1], float))), True, centre, "jac"
+    yield (lambda x: float(jitted(x))), None, centre, "finite differences"
+    yield fun, None, centre, "exact"
+    yield scanned, None, centre, "exact"
+    yield drawn, None, jax.random.normal(key, (2,)), "exact"
+
+
+def test_jax_code_runs_in_the_callers_precision():
+    seen = set()
+    for fun, jac, answer, source in single_precision_programs():
+        result = minimize(fun, [0, 0], jac=jac, callback=lambda x: seen.add(jnp.array(x).dtype))
+        assert result.success and result.derivatives == source and result.x.dtype == np.float64
+        assert result.fun == (fun(result.x)[0] if jac else fun(result.x))
+        np.testing.assert_allclose(result.x, answer, atol=1e-3)
+    assert seen == {np.dtype(np.float32)}
+
+
+def test_tracing_in_float64_leaves_the_users_arrays_fit_for_float32():
+    centre = np.array([1.1, 2.2])
+    assert minimize(lambda x: ((x - centre) ** 2).sum(), [0, 0]).derivatives == "exact"
+    assert minimize(lambda x: math.fsum((x - centre) ** 2), [0, 0]).success
+    assert jax.jit(lambda x: x - centre)(jnp.ones(2)).dtype == np.float32
 
 
 LOG, SETTINGS = [], None
@@ -162,6 +264,22 @@ def test_effects_are_seen_beside_large_data_and_in_other_modules(monkeypatch):
         assert result.derivatives == "finite differences"
 
 
+def test_no_tracer_is_left_behind_scipys_wrappers_or_in_a_table():
+    points, table = [], pd.DataFrame(columns=["x"])
+
+    def tabulating(x):
+        table.loc[len(table)] = [x[0]]
+        return valley(x)
+
+    def recording(x):
+        points.append(x.copy())
+        return valley(x), np.zeros(2)
+
+    minimize(tabulating, START)
+    minimize(scipy.optimize._optimize.MemoizeJac(recording), START)
+    assert table.x.dtype == float and {type(each) for each in points} == {np.ndarray}
+
+
 def test_noise_is_not_frozen_and_the_solve_ends():
     draw = np.random.default_rng(0).normal
     result = minimize(lambda x: ((x - 1) ** 2).sum() + 1e-6 * draw(), START)
@@ -190,6 +308,71 @@ def test_a_function_may_overwrite_x_or_raise_and_a_debugger_is_left_in_place():
 def test_differences_suit_the_size_of_the_variables(scale):
     result = minimize(lambda x: np.hypot(1, x / scale - 2).sum(), [scale, 1e-12 * scale], tol=1e-9)
     np.testing.assert_allclose(result.x, 2 * scale, rtol=1e-5)
+
+
+def bowl(x):
+    return np.hypot(1, x - [2, 3]).sum() + 0.1 * (x[0] - x[1] + 1) ** 2
+
+
+@pytest.mark.parametrize("method", METHODS[:2])
+@pytest.mark.parametrize(
+    ("unit", "units", "start"),
+    [
+        (1e-20, [1, 1], 0),
+        (1, [1e-12, 1e-12], 0),
+        (1, [1e9, 1e9], 0),
+        (1e9, [1e-8, 1e6], 0),
+        (1, [1, 1], 1e-20),
+    ],
+)
+def test_a_success_with_no_tolerance_is_true_in_any_units(unit, units, start, method):
+    result = minimize(lambda x: unit * bowl(x / units), [start] * 2, method=method)
+    assert result.success
+    np.testing.assert_allclose(result.x / units, [2, 3], atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("fun", "least", "error"),
+    [
+        (lambda x: 1e8 + rosen(x), 1e8, 1e-5),
+        (lambda x: round(rosen(x) + 1, 10), 1, 1e-8),
+        (lambda x: np.sum(np.exp(x) - 1 - x) / 3, 0, 1e-14),
+        (lambda x: np.hypot(1, x[0]), 1, 1e-14),
+    ],
+)
+def test_differences_allow_for_the_noise_that_they_find(fun, least, error):
+    result = minimize(fun, START)
+    assert result.success and result.fun - least < error
+
+
+@pytest.mark.exhaustive
+def test_differences_take_no_more_calls_than_scipys():
+    rng, ratios = np.random.default_rng(1), []
+    matrix, centre = rng.normal(size=(30, 10)), rng.normal(size=10)
+    for fun in (
+        rosen,
+        lambda x: np.sum((matrix @ (x - centre)) ** 2),
+        lambda x: np.sum(np.hypot(1, matrix @ x - 1)),
+        lambda x: np.logaddexp(0, matrix @ x).sum() - centre @ x,
+    ):
+        values = []
+        theirs = scipy.optimize.minimize(fun, np.zeros(10), method="L-BFGS-B")
+        ours = minimize(
+            lambda x, fun, into: (into.append(fun(x)), into[-1])[1],
+            np.zeros(10),
+            (fun, values),
+            "L-BFGS-B",
+        )
+        assert ours.success and ours.nfev == len(values)
+        ratios.append((np.flatnonzero(np.array(values) <= theirs.fun)[0] + 11) / theirs.nfev)
+    assert np.prod(ratios) < 1
+
+
+@pytest.mark.exhaustive
+def test_a_solve_that_ends_within_a_line_search_has_the_true_gradient():
+    for limit in range(20, 200, 7):
+        result = minimize(rosen, np.zeros(10), method="L-BFGS-B", options={"maxfun": limit})
+        np.testing.assert_allclose(result.jac, rosen_der(result.x), atol=1e-4)
 
 
 @pytest.mark.exhaustive
@@ -230,6 +413,16 @@ def test_constraints_and_their_multipliers(constraints):
     assert ours.success
     np.testing.assert_allclose(ours.x, theirs.x, atol=1e-6)
     np.testing.assert_allclose(ours.multipliers, theirs.multipliers, rtol=1e-4)
+
+
+@pytest.mark.exhaustive
+@pytest.mark.filterwarnings("ignore:Equality and inequality constraints")
+def test_the_inequalities_of_a_mixed_constraint_have_the_last_multipliers():
+    mixed = LinearConstraint(np.eye(3)[:2], [1, 2], [1, np.inf])
+    constraints = [mixed, {"type": "ineq", "fun": lambda x: x[2] - 3}]
+    for solve in minimize, scipy.optimize.minimize:
+        result = solve(lambda x: x @ x, np.ones(3), constraints=constraints)
+        np.testing.assert_allclose(result.multipliers, [2, 6, 4], rtol=1e-4)
 
 
 def test_failures_have_scipys_codes():
@@ -279,7 +472,7 @@ def test_a_loose_tolerance_stops_sooner(method, options):
 
 def test_other_options(capsys):
     options = {"return_all": True, "disp": True, "hess_inv0": np.diag([0.5, 0.05]), "c2": 0.5}
-    result = minimize(lambda x: x[0] ** 2 + 10 * x[1] ** 2, START, options=options)
+    result = minimize(lambda x: x[0] ** 2 + 10 * x[1] ** 2, START, tol=1e-5, options=options)
     np.testing.assert_allclose(result.allvecs, [START, [0, 0]], atol=1e-12)
     np.testing.assert_allclose(result.hess_inv, options["hess_inv0"], atol=1e-12)
     assert result.message in capsys.readouterr().out
