@@ -43,6 +43,7 @@ def logistic(weight, features, target):
     return LogisticRegression(**options).fit(features, target)
 
 
+@pytest.mark.exhaustive(after=1)
 def test_the_answers_are_scikit_learns(dtype):
     def loss(p, features, target, binary):
         z = features @ p["w"] + jnp.where(binary, 0, p["b"])
