@@ -75,9 +75,8 @@ def _start(
 ) -> tuple[State, jax.Array]:
     """The state before the first evaluation, and whether it has learned anything."""
     state = wrapper.start(method, layout, x, region)
-    learned = method.inherit(state, earlier)
-    sound = [jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(learned.inverse_curvatures())]
-    warm = (earlier.phase != STARTING) & jnp.stack(sound).all()
+    learned, usable = method.inherit(state, earlier)
+    warm = usable & (earlier.phase != STARTING)
     return select(warm, state.replace(method=learned, phase=jnp.int32(RESUMING)), state), warm
 
 

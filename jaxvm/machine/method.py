@@ -165,13 +165,13 @@ class Method(Settings, abc.ABC):
         """The state as a result holds it. `suit` takes it back."""
         return state
 
-    def inherit(self, state: State, earlier: State) -> MethodState:
-        """The record of a new `state`, with what an earlier solve has learned.
+    def inherit(self, state: State, earlier: State) -> tuple[Any, jax.Array]:
+        """The record of a new `state` with what an earlier solve learned, and whether to use it.
 
-        That had another objective, and may have had another region, or have failed. The method is
-        next `RESUMING`, unless the record's `inverse_curvatures` are not finite.
+        That solve had another objective, and may have had another region, or have failed. If the
+        record is used, the first evaluation finds the method `RESUMING`.
         """
-        return state.method
+        return state.method, jnp.bool(False)
 
     def recognizes(self, state: State, found: Evaluation, beside: Evaluation) -> jax.Array:
         """Whether `found` is `state.current` again. `beside` is from some roundings away."""
@@ -210,9 +210,11 @@ class Method(Settings, abc.ABC):
         """The user's test, at `state.current`. It is called after `step`."""
         return jnp.bool(False)
 
-    def is_tried(self, state: State) -> jax.Array | bool:
-        """Whether H may be believed. One from an earlier solve must first be tried by a step."""
-        return self.warm is None or ~self.warm | (state.nit > 0)
+    def is_tried(self, state: State, steps: int = 1) -> jax.Array | bool:
+        """Whether H is this solve's own, or has been tried by so many steps since a warm start."""
+        return self.warm is None or ~self.warm | (state.nit >= steps) | (
+            state.progress.restarts > 0
+        )
 
     def is_feasible(self, state: State) -> jax.Array | bool:
         """Whether the iterate meets its constraints. If not, `ftol` and `xtol` end nothing."""

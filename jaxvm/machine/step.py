@@ -89,7 +89,7 @@ def advance(method: Method, state: State, arrival: Arrival, value: jax.Array) ->
 
 
 def _is_misled(method: Method, state: State, point: Evaluation) -> jax.Array | bool:
-    """Whether the first step of a warm start, if it ends at this point, refutes the metric."""
+    """Whether an early step of a warm start, if it ends at this point, refutes the metric."""
 
     def judge(_: jax.Array) -> jax.Array:
         s, g = point.x - state.current.x, state.current.g
@@ -98,14 +98,14 @@ def _is_misled(method: Method, state: State, point: Evaluation) -> jax.Array | b
 
     if method.warm is None or method.takes_constraints:
         return False
-    return branch(~(method.is_tried(state) | state.starting), judge, jnp.bool(False))
+    on_trial = ~(method.is_tried(state, warmth.TRIAL_STEPS) | state.starting)
+    return branch(on_trial, judge, jnp.bool(False))
 
 
 def _started_cold(state: State) -> State:
-    """After the step that refuted the metric, which counts as an iteration."""
     status = jnp.where(state.status < Status.BAD_DIAGONAL.value, code(Status.RUNNING), state.status)
-    phase, nit = jnp.int32(STARTING), jnp.int32(1)
-    return state.replace(trial=state.best.x, phase=phase, status=status, nit=nit)
+    phase, record = jnp.int32(STARTING), progress.restarted(state.progress, jnp.bool(True))
+    return state.replace(trial=state.best.x, phase=phase, status=status, progress=record)
 
 
 def judge(method: Method, state: State, ending: jax.Array) -> tuple[jax.Array, jax.Array]:

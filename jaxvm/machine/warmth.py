@@ -9,7 +9,11 @@ from jaxvm.machine.state import State
 from jaxvm.space import vectors
 from jaxvm.space.vectors import Vector
 
-# A metric whose first step is this many times too long or too short has the wrong scale.
+# An inherited metric is tried by so many steps.
+TRIAL_STEPS = 4
+# The later ones aim at what it has got wrong. There the identity must also reach this cosine.
+CLOSE = 0.6
+# A metric whose step is this many times too long or too short has the wrong scale.
 MISFIT = 30
 # A step shows more than rounding if it changes a variable by ε to this power.
 TELLING = 0.6
@@ -47,7 +51,8 @@ def misleads(state: State, s: Vector, y: Vector, g: Vector, length: jax.Array) -
     (s, _), (y, y_norm), (g, g_norm) = map(_unit, (s, y, g))
     by_metric, by_identity, descent = vectors.measure([-g * y, s * y, -s * g])
     ratio = length * g_norm / y_norm * descent / by_identity
-    fits = (by_metric >= by_identity) & (ratio < MISFIT) & (ratio > 1 / MISFIT)
+    needed = jnp.where(state.nit > 0, jnp.maximum(by_metric, CLOSE), by_metric)
+    fits = (by_identity <= needed) & (ratio < MISFIT) & (ratio > 1 / MISFIT)
     return telling & ~fits
 
 

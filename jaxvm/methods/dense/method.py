@@ -221,25 +221,23 @@ class DenseMethod(StagedMethod):
         )
         return Setup(start, region.pinned(x), method, status)
 
-    def inherit(self, state: State, earlier: State) -> Iteration:
+    def inherit(self, state: State, earlier: State) -> tuple[Iteration, jax.Array]:
+        """H on the new plane. Its overall size is open to change, as that of a guess is."""
         metric, old = state.method.metric, earlier.method.metric
         matrix = active_set.released(old)
-        # Directions that were forbidden then, or held for all of the solve, get a typical size.
         diagonal, eye = diagonal_of(matrix), jnp.eye(len(matrix), dtype=matrix.dtype)
-        typical = jnp.sum(diagonal) / jnp.maximum(old.freedom, 1).astype(matrix.dtype)
-        unknown = (eye - old.plane.projector()) + eye * (diagonal == 0).astype(eye.dtype)[None]
-        matrix += typical * metric.tangent(unknown)
+        typical = jnp.sum(diagonal) / jnp.maximum(old.freedom, 1).astype(eye.dtype)
+        # The directions that were forbidden then get a typical size.
+        matrix += typical * metric.tangent(eye - old.plane.projector())
         matrix = metric.tangent(metric.tangent(matrix).T)
-        matrix = jnp.where((typical > 0) & (diagonal >= 0).all(), (matrix + matrix.T) / 2, jnp.nan)
-        log_det = None
+        matrix, log_det = (matrix + matrix.T) / 2, None
         if self.keeps_determinant:
-            log_det = active_set.log_determinant(
-                matrix + typical * (eye - metric.plane.projector())
-            )
-            log_det -= (len(matrix) - metric.freedom).astype(eye.dtype) * jnp.log(typical)
-        return state.method.replace(
-            metric=metric.replace(matrix=matrix, log_det=log_det, guessed=jnp.bool(True))
-        )
+            forbidden = (len(matrix) - metric.freedom).astype(eye.dtype)
+            whole = matrix + typical * (eye - metric.plane.projector())
+            log_det = active_set.log_determinant(whole) - forbidden * jnp.log(typical)
+        metric = metric.replace(matrix=matrix, log_det=log_det, guessed=jnp.bool(True))
+        sound = (typical > 0) & jnp.all(diagonal >= 0) & jnp.isfinite(matrix).all()
+        return state.method.replace(metric=metric), sound
 
     def step_length(self, state: State) -> jax.Array:
         return state.method.search.step

@@ -44,6 +44,10 @@ VARIABLES_PER_PAIR = 20
 FILLINGS = 5
 # Learning H again takes a few iterations for each variable: a small share of this many.
 ITERATIONS_PER_VARIABLE = 32
+# The pairs hold a fair share of H if they cover a whole run, or so many variables each.
+COVERED = 2
+# Where the variables share a scale, the logarithms of a learned diagonal scatter by less than this.
+DRIFT = 1.0
 
 
 class LimitedMemoryState(Record, MethodState):
@@ -251,13 +255,25 @@ class LimitedMemory(Method):
         method = state.method.forgetting(misled)
         return method.replace(h0=diagonal) if self.scaling == "diagonal" else method
 
-    def inherit(self, state: State, earlier: State) -> LimitedMemoryState:
-        memory, h0 = earlier.method.memory, earlier.method.h0
+    def inherit(self, state: State, earlier: State) -> tuple[LimitedMemoryState, jax.Array]:
+        """The pairs and the diagonal, if either has caught much of H.
+
+        If not, the run will be long and follow the recurrence of conjugate gradients. That never
+        recovers from a first step that was not along −g, and would take longer than from cold.
+        """
+        memory, h0, size = earlier.method.memory, earlier.method.h0, state.layout.size
+        logs = vectors.blockwise(jnp.log, h0)
+        logs -= vectors.measure([logs])[0] / size
+        scatter = jnp.sqrt(vectors.dot(logs, logs) / size)
+        covered = (size <= COVERED * self.memory) | (earlier.nit <= self.memory)
+        scaled = self.scaling == "diagonal" and scatter > DRIFT
         if self._chooses_pairs(state):
             # A start empties the next slot.
             spare = memory.demoted(memory.most_redundant(), state.method.alpha)[0]
             memory = select(memory.stored >= FILLINGS * self.memory, spare, memory)
-        return state.method.replace(memory=memory, h0=h0)
+        return state.method.replace(memory=memory, h0=h0), jnp.isfinite(scatter) & (
+            covered | scaled
+        )
 
     def _chooses_pairs(self, state: State) -> bool:
         return self.scaling == "diagonal" and state.layout.size <= VARIABLES_PER_PAIR * self.memory
