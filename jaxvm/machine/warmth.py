@@ -11,10 +11,11 @@ from jaxvm.space.vectors import Vector
 
 # An inherited metric is tried by so many steps.
 TRIAL_STEPS = 4
-# The later ones aim at what it has got wrong. There the identity must also reach this cosine.
-CLOSE = 0.6
-# A metric whose step is this many times too long or too short has the wrong scale.
-MISFIT = 30
+# Cosines between a predicted and a true change of the gradient. A metric that reaches the first
+# stays. Later steps aim at what it has got wrong, so there the identity must reach the second.
+GOOD, FAIR = 0.95, 0.6
+# The factors by which a step may miss. Updates shrink a metric far sooner than they enlarge it.
+TOO_SHORT, TOO_LONG = 30, 1000
 # A step shows more than rounding if it changes a variable by ε to this power.
 TELLING = 0.6
 # Two programs for one function may differ by this many times what was measured of its rounding.
@@ -51,9 +52,9 @@ def misleads(state: State, s: Vector, y: Vector, g: Vector, length: jax.Array) -
     (s, _), (y, y_norm), (g, g_norm) = map(_unit, (s, y, g))
     by_metric, by_identity, descent = vectors.measure([-g * y, s * y, -s * g])
     ratio = length * g_norm / y_norm * descent / by_identity
-    needed = jnp.where(state.nit > 0, jnp.maximum(by_metric, CLOSE), by_metric)
-    fits = (by_identity <= needed) & (ratio < MISFIT) & (ratio > 1 / MISFIT)
-    return telling & ~fits
+    needed = jnp.where(state.nit > 0, jnp.maximum(by_metric, FAIR), by_metric)
+    aimed = (by_metric >= GOOD) | (by_identity <= needed)
+    return telling & ~(aimed & (ratio < TOO_SHORT) & (ratio > 1 / TOO_LONG))
 
 
 def _unit(vector: Vector) -> tuple[Vector, jax.Array]:
