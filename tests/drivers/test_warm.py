@@ -140,11 +140,11 @@ def test_a_tolerance_in_the_metric_waits_until_that_is_tried():
 
 @pytest.mark.exhaustive
 def test_a_fit_starts_warm():
-    def run(centre, earlier):
-        return jaxvm.fit(quadratic, X0, (HESSIAN, centre), errordef=0.5, warm_start=earlier)
+    def run(x0, centre, earlier):
+        return jaxvm.fit(quadratic, x0, (HESSIAN, centre), errordef=0.5, warm_start=earlier)
 
-    first = run(CENTRES[0], jaxvm.BFGS().init(X0))
-    second = run(CENTRES[1], first.state)
+    first = run(X0, CENTRES[0], jaxvm.BFGS().init(X0))
+    second = run(first.x, CENTRES[1], first.state)
     assert second.valid and 2 * second.nfev < first.nfev
     assert_allclose(second.x, CENTRES[1], atol=1e-9)
     assert_allclose(second.covariance, np.linalg.inv(HESSIAN), atol=1e-10)
