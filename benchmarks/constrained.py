@@ -13,6 +13,7 @@ import dataclasses
 import functools
 import time
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -34,8 +35,8 @@ class Problem:
     equalities: Callable
     inequalities: Callable
     x0: np.ndarray
-    lower: float = -np.inf
-    upper: float = np.inf
+    lower: float | np.ndarray = -np.inf
+    upper: float | np.ndarray = np.inf
 
     def linearize(self, x: jax.Array) -> tuple:
         kinds = self.equalities, self.inequalities
@@ -102,10 +103,33 @@ def spheres(count: int) -> Problem:
     return Problem(fun, lambda x: room(x[::2]), lambda x: room(x[1::2]), points / 4, -0.8, 0.8)
 
 
-def by_jaxvm(problem: Problem, x0: jax.Array) -> jaxvm.Result:
-    bounds = (problem.lower, problem.upper) if np.isfinite(problem.lower) else None
+def cart_pole(steps: int) -> Problem:
+    """The least effort that swings a pole up in 2 s, by the trapezoid rule (Kelly, 2017)."""
+    cart, pole, length, gravity, duration = 1.0, 0.3, 0.5, 9.81, 2.0
+    end, h = np.array([1, np.pi, 0, 0]), duration / steps
+
+    def defects(x: jax.Array) -> jax.Array:
+        states, force = x.reshape(-1, 5)[:, :4], x[4::5]
+        _, angle, speed, spin = states.T
+        sin, cos = jnp.sin(angle), jnp.cos(angle)
+        mass, push = cart + pole * sin**2, force + pole * length * sin * spin**2
+        swing = -(push * cos + (cart + pole) * gravity * sin) / (length * mass)
+        rates = jnp.column_stack([speed, spin, (push + pole * gravity * cos * sin) / mass, swing])
+        gaps = jnp.diff(states, axis=0) - h / 2 * (rates[1:] + rates[:-1])
+        return jnp.concatenate([gaps.ravel(), states[0], states[-1] - end])
+
+    def effort(x: jax.Array) -> jax.Array:
+        return jnp.trapezoid(x[4::5] ** 2, dx=h)
+
+    x0 = np.linspace(0, 1, steps + 1)[:, None] * np.append(end, 0)
+    limits = np.tile([2, np.inf, np.inf, np.inf, 20], steps + 1)
+    return Problem(effort, defects, lambda x: x[:0], x0.ravel(), -limits, limits)
+
+
+def by_jaxvm(problem: Problem, x0: jax.Array, **options: Any) -> jaxvm.Result:
+    bounds = (problem.lower, problem.upper) if np.isfinite(problem.lower).any() else None
     constraints = {"equalities": problem.equalities, "inequalities": problem.inequalities}
-    return jaxvm.minimize(problem.fun, x0, bounds=bounds, **constraints)
+    return jaxvm.minimize(problem.fun, x0, bounds=bounds, **constraints, **options)
 
 
 def by_slsqp_jax(problem: Problem, x0: jax.Array) -> jax.Array:

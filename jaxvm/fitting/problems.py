@@ -20,7 +20,7 @@ from jaxvm.machine.evaluation import Evaluation
 from jaxvm.machine.method import Evaluator, Method
 from jaxvm.machine.result import Result
 from jaxvm.machine.state import State
-from jaxvm.methods.constrained.method import LinearizedPoint, Sizes
+from jaxvm.methods.constrained.method import LinearizedPoint
 from jaxvm.methods.constrained.sequential import SequentialQuadratic
 from jaxvm.methods.dense.broyden import BFGS
 from jaxvm.methods.dense.first_metric import FirstMetric
@@ -102,7 +102,8 @@ def _tangent(surface: Surface, region: Region, x: jax.Array, multipliers: jax.Ar
 
 def _even_units(matrix: jax.Array, x: jax.Array) -> jax.Array:
     """Units in which each variable counts in some row, unless its entries are only rounding."""
-    size = Sizes.at(x).fine(x)
+    largest = jnp.minimum(jnp.max(abs(x)), 1)
+    size = jnp.maximum(abs(x), 1e-3 * jnp.where(largest > 0, largest, 1))
     terms, eps = abs(matrix) * size[None], float(jnp.finfo(x.dtype).eps)
     counts = terms > eps**ROUNDING * jnp.max(terms, axis=1, keepdims=True)
     scale = evening_scale(jnp.where(counts, abs(matrix), 0), size)

@@ -4,7 +4,7 @@ The arrays may be part of a larger checkpoint, and may have leading axes of a ba
 spelled out here, so that a later change to a record cannot alter what this step makes.
 """
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from typing import Any
 
 import numpy as np
@@ -87,6 +87,8 @@ def _from_format_1(arrays: Arrays, prefix: str, wanted: Collection[str]) -> None
         new["method/search/1"] = row(*rest)
     if take("method/needs_direction") or under("method/needs_heading"):
         new["method/outlook/0"] = row()
+    if under("method/sizes/"):
+        new |= _constrained(take)
     for before, now in _RENAMED.items():
         if prefix + before in arrays:
             new[now] = arrays.pop(prefix + before)
@@ -94,3 +96,37 @@ def _from_format_1(arrays: Arrays, prefix: str, wanted: Collection[str]) -> None
         if f"{prefix}checks/{name}" in wanted:
             new[f"checks/{name}"] = np.zeros(batch + shape, dtype)
     arrays.update({prefix + name: array for name, array in new.items()})
+
+
+def _constrained(take: Callable[[str], Arrays]) -> Arrays:
+    """What SQP and the augmented Lagrangian know of sizes. Curvature will be measured again."""
+    old, spans = take("method/sizes/"), take("method/spans")
+    for name in (
+        "current/spans",
+        "best/spans",
+        "method/stiffness",
+        "method/bends",
+        "method/first_spans",
+    ):
+        take(name)
+    zeros, extent = np.zeros_like(old["extent"]), old["extent"].max(-1)
+    sizes = dict.fromkeys(("origin", "stiffness", "local_stiffness"), zeros) | {
+        "scales": zeros + np.where(extent > 0, extent, 1)[..., None],
+        "reach": old["extent"],
+        "extent": extent,
+        "first": old["first"],
+    }
+    if spans:
+        fine, coarse = np.moveaxis(spans[""], -2, 0)
+        gauge = {f"sizes/{name}": array for name, array in sizes.items()}
+        gauge |= {"spans": fine, "changes": coarse, "terms": zeros}
+        new = {f"method/gauge/{name}": array for name, array in gauge.items()}
+        return new | {"method/nudged": np.zeros(extent.shape, bool)}
+    uneven = 2 * (np.arange(1, zeros.shape[-1] + 1) * (5**0.5 - 1) / 2 % 1) - 1
+    return {f"method/sizes/{name}": array for name, array in sizes.items()} | {
+        "method/survey/unexplored": zeros + uneven.astype(zeros.dtype),
+        "method/survey/direction": zeros,
+        "method/survey/change": zeros,
+        "method/survey/looks": np.zeros(extent.shape, np.int32),
+        "method/survey/saddle": np.full_like(extent, np.inf),
+    }

@@ -6,11 +6,12 @@ In each round the inner solver minimizes, within the bounds,
 
 Then λ ← λ − ρe, and ρ is raised if e has not halved. A round ends early, once the gradient is small
 beside the change that this will make. The inner solver keeps what it has learned, and its own
-stopping rule judges the last round. No Jacobian is formed.
+stopping rule judges the last round, which must then pass the test of `optimality`. No Jacobian is
+formed: between rounds, random products with it measure what that test and the penalties need.
 """
 
+import dataclasses
 import math
-from collections.abc import Callable
 from typing import Any, Self
 
 import jax
@@ -18,21 +19,28 @@ import jax.numpy as jnp
 
 from jaxvm.machine import step
 from jaxvm.machine.evaluation import Evaluation
-from jaxvm.machine.method import Evaluator, Method, Proposal, Report, Setup
+from jaxvm.machine.method import Arrival, Evaluator, Method, Proposal, Report, Setup
 from jaxvm.machine.state import State
 from jaxvm.machine.status import Status, code, first_status, has, is_success
+from jaxvm.methods.constrained import optimality
 from jaxvm.methods.constrained.method import (
     ConstrainedMethod,
     ConstrainedPoint,
     ConstrainedState,
-    Sizes,
-    Tolerances,
     blank_fields,
+    displaced,
     escape,
     has_grown,
     is_vacuous,
-    largest_share,
     movable,
+    pattern,
+    probe,
+)
+from jaxvm.methods.constrained.optimality import (
+    Product,
+    Sizes,
+    Tolerances,
+    largest_share,
     positive_or_one,
 )
 from jaxvm.objective.constraints import General, with_products
@@ -41,15 +49,15 @@ from jaxvm.space.checks import NO_LIMIT
 from jaxvm.space.feasible.general import Rows
 from jaxvm.space.feasible.region import Region
 from jaxvm.space.layout import Layout
-from jaxvm.space.vectors import max_norm, noise, norm
+from jaxvm.space.vectors import max_norm, norm
 from jaxvm.staging.control import select, when
 from jaxvm.staging.program import Program
-from jaxvm.staging.records import PyTree
+from jaxvm.staging.records import PyTree, Record
 
-# What the next evaluation is for: the inner solver; or a review of where that ended; or a survey of
-# a point from which it is to start afresh.
-SOLVING, REVIEWING, SURVEYING = range(3)
-# So many random products measure the length of every constraint's gradient.
+# What the next evaluation is for: the inner solver; a review of where that ended; a survey of a
+# point, for new scales and penalties; or a probe of the curvature, which ends the review.
+SOLVING, REVIEWING, SURVEYING, PROBING = range(4)
+# So many random products measure the length of every row of the Jacobian, or of every column.
 PRODUCTS = 8
 
 # A round ends when the gradient is this share of its first value, and of the change to come.
@@ -61,13 +69,26 @@ FIRST_PENALTY, GROWTH = 10, 10
 PATIENCE = 3
 # After a jump from the least violation, so many raises of ρ keep f from pulling x back.
 ESCAPE_RAISES = 3
+# From a symmetric start no step leaves the symmetry, so x is moved by this share of its size:
+# after the first round, and after any that ends as far from the constraints.
+NUDGE = 1e-2
+
+
+class Gauge(Record):
+    """What was last measured between two rounds."""
+
+    sizes: Sizes
+    spans: jax.Array  # what each constraint's value is compared with
+    changes: jax.Array  # how much each changes if x changes by its coarse size
+    terms: jax.Array  # the size of those that each entry of Aᵀλ sums
 
 
 class PenalizedPoint(ConstrainedPoint):
     """With the products of the Jacobian A that the method asked for."""
 
     jacobian_t_multipliers: jax.Array  # Aᵀλ, at the λ that this point's values suggest
-    spans: jax.Array  # two rows: each constraint's change if x changes by its fine, or coarse, size
+    _: dataclasses.KW_ONLY
+    gauge: Any = None  # It passes to the method's record on arrival.
 
 
 class Outer(ConstrainedState):
@@ -79,14 +100,14 @@ class Outer(ConstrainedState):
     penalties: jax.Array  # ρ
     weight: jax.Array  # of the penalties, in the units of f
     raises: jax.Array  # of that
-    spans: jax.Array
-    sizes: Sizes
+    gauge: Gauge
     anchor: jax.Array  # where this round began
     first_slope: jax.Array  # the length of the gradient there
     last_gaps: jax.Array  # their magnitudes there
     stagnant: jax.Array  # rounds in a row in which those hardly fell
     failures: jax.Array  # of the inner solver, in a row
     escaped: jax.Array
+    nudged: jax.Array
 
     @classmethod
     def around(cls, inner: State, rows: Rows) -> "Outer":
@@ -100,18 +121,18 @@ class Outer(ConstrainedState):
             penalties=none,
             weight=zero,
             raises=count,
-            spans=jnp.stack([none, none]),
-            sizes=Sizes.at(x),
+            gauge=Gauge(Sizes.at(x), none, none, jnp.zeros_like(x)),
             anchor=x,
             first_slope=zero,
             last_gaps=none + jnp.inf,
             stagnant=count,
             failures=count,
             escaped=jnp.bool(False),
+            nudged=jnp.bool(False),
         )
 
     def forgetting(self) -> "Outer":
-        return Outer.around(self.inner, self.rows).replace(sizes=self.sizes)
+        return Outer.around(self.inner, self.rows).replace(gauge=self.gauge, nudged=self.nudged)
 
     def estimates(self, values: jax.Array) -> jax.Array:
         """The multipliers at which ∇L is the gradient of the augmented Lagrangian."""
@@ -131,22 +152,6 @@ class Outer(ConstrainedState):
         value = point.f + jnp.sum((self.penalties * gaps / 2 - self.multipliers) * gaps)
         value = jnp.where(jnp.isfinite(point.violation), value, jnp.nan)
         return Evaluation(point.x, value, point.g - point.jacobian_t_multipliers)
-
-    def spans_from(self, state: State, product: Callable[[jax.Array], jax.Array]) -> jax.Array:
-        """Those of the trial point, given v ↦ Av. Within a round, they are not measured again."""
-        x = state.trial
-        sizes = self.sizes.including(x)
-        units = movable(state, jnp.stack([sizes.fine(x), sizes.coarse(x)]))
-
-        def add(seed: jax.Array, total: jax.Array) -> jax.Array:
-            steps = jnp.sign(noise(x, seed))[None] * units
-            return jnp.hypot(total, jax.vmap(product)(steps))
-
-        def measure(spans: jax.Array) -> jax.Array:
-            total = jax.lax.fori_loop(0, PRODUCTS, add, 0 * spans) / PRODUCTS**0.5
-            return jnp.where(jnp.isfinite(total), total, spans)
-
-        return when(self.task != SOLVING, measure, self.spans)
 
     def region(self, state: State) -> Region:
         return self.inner.region
@@ -174,10 +179,46 @@ class WithProducts(Evaluator):
     push: Program  # (x, v) ↦ Av
 
     def extend(self, state: State, found: Evaluation) -> PenalizedPoint:
-        values = self.program(found.x)[1]
-        transposed = self.pull(found.x, state.method.estimates(values))
-        spans = state.method.spans_from(state, lambda step: self.push(found.x, step))
-        return PenalizedPoint(found.x, found.f, found.g, values, transposed, spans)
+        outer, values = state.method, self.program(found.x)[1]
+        # A probe is to show how ∇L changes while the multipliers do not.
+        probing = outer.task == PROBING
+        multipliers = outer.estimates(jnp.where(probing, _iterate_of(state).values, values))
+        gauge = when(
+            (outer.task == REVIEWING) | (outer.task == SURVEYING),
+            lambda _: self._gauge(state, _as_modelled(state, found), multipliers),
+            outer.gauge,
+        )
+        transposed = self.pull(found.x, multipliers)
+        return PenalizedPoint(found.x, found.f, found.g, values, transposed, gauge=gauge)
+
+    def _gauge(self, state: State, point: Evaluation, multipliers: jax.Array) -> Gauge:
+        outer, x = state.method, point.x
+        by_rows = _lengths(lambda step: self.push(x, movable(state, step)), multipliers)
+        by_columns = _lengths(lambda weights: movable(state, self.pull(x, weights)), x)
+
+        def rescale(sizes: Sizes) -> Sizes:
+            even = optimality.equilibrated(sizes, point, by_rows, by_columns)
+            return sizes.rescaled(x, even, outer.nudged.astype(jnp.int32))
+
+        sizes = when(outer.task == SURVEYING, rescale, outer.gauge.sizes).reaching(point)
+        fine, own, coarse = jax.lax.map(by_rows, jnp.stack([sizes.fine(x), x, sizes.coarse(x)]))
+        terms = by_columns(optimality.weights(sizes, point, multipliers, fine))
+        gauge = Gauge(sizes, optimality.spans(fine, own), coarse, terms)
+        return select(jnp.isfinite(point.f + jnp.sum(0 * x)), gauge, outer.gauge)
+
+
+def _lengths(product: Product, like: jax.Array) -> Product:
+    """From v ↦ Mv, an estimate of v ↦ the length of each row of M diag(v)."""
+
+    def lengths(scales: jax.Array) -> jax.Array:
+        def add(seed: jax.Array, total: jax.Array) -> jax.Array:
+            return jnp.hypot(total, product(pattern(scales, seed) * scales))
+
+        # The mean square of the pattern is 7/12.
+        total = jax.lax.fori_loop(0, PRODUCTS, add, 0 * like) / (PRODUCTS * 7 / 12) ** 0.5
+        return jnp.where(jnp.isfinite(total), total, 0)
+
+    return lengths
 
 
 class AugmentedLagrangian(ConstrainedMethod):
@@ -216,10 +257,8 @@ class AugmentedLagrangian(ConstrainedMethod):
 
     def blank(self, x: jax.Array, dtype: jax.typing.DTypeLike) -> PenalizedPoint:
         assert self.rows is not None
-        spans = jnp.zeros((2, self.rows.count), dtype)
-        return PenalizedPoint(
-            jacobian_t_multipliers=jnp.zeros_like(x), spans=spans, **blank_fields(x, self.rows)
-        )
+        fields = blank_fields(x, self.rows)
+        return PenalizedPoint(jacobian_t_multipliers=jnp.zeros_like(x), **fields)
 
     def set_up(self, layout: Layout, x: jax.Array, region: Region) -> Setup:
         assert self.rows is not None
@@ -242,7 +281,7 @@ class AugmentedLagrangian(ConstrainedMethod):
         rows, x = state.method.rows, found.x
         violations = jnp.where(is_vacuous(rows, found.values), 0, rows.violations(found.values))
         slope = found.g - found.jacobian_t_multipliers
-        feasibility = largest_share(violations, found.spans[0])
+        feasibility = largest_share(violations, found.gauge.spans)
         return found.replace(
             f=jnp.asarray(found.f, x.dtype),
             g_max=max_norm(slope if state.box is None else state.box.free_gradient(x, slope)),
@@ -251,43 +290,142 @@ class AugmentedLagrangian(ConstrainedMethod):
             feasible=feasibility <= Tolerances(state.layout.eps).nearly_feasible,
         )
 
+    def step(self, state: State, arrival: Arrival) -> tuple[State, Report]:
+        point: Any = arrival.point
+        outer = state.method.replace(gauge=select(arrival.due, point.gauge, state.method.gauge))
+        arrival = arrival.replace(point=point.replace(gauge=None))
+        return super().step(state.replace(method=outer), arrival)
+
     def begin(self, state: State) -> Outer:
         return _surveyed(state, state.method, _iterate_of(state))
 
     def observe(self, state: State, point: Evaluation) -> tuple[Outer, Report]:
         assert isinstance(point, PenalizedPoint)
-        solving = state.method.task == SOLVING
+        task, nit = state.method.task, state.method.inner.nit
 
         def between_rounds(carry: tuple[Outer, jax.Array]) -> tuple[Outer, jax.Array]:
             outer, running = carry
-            surveyed = _surveyed(state, outer, point), running
-            return select(outer.task == REVIEWING, _reviewed(state, outer, point), surveyed)
+            probing = outer.replace(task=jnp.int32(PROBING))
+            other = select(task == REVIEWING, probing, _surveyed(state, outer, point)), running
+            return select(task == PROBING, self._reviewed(state, point), other)
 
-        nit = state.method.inner.nit
-        outer = when(solving, lambda outer: self._advance(outer, point), state.method)
-        outer, verdict = when(~solving, between_rounds, (outer, code(Status.RUNNING)))
-        iterated = outer.inner.nit > nit
-        return outer, Report(iterated | (~solving & point.finite), iterated, verdict)
+        outer = when(task == SOLVING, lambda outer: self._advance(outer, point), state.method)
+        outer, verdict = when(task != SOLVING, between_rounds, (outer, code(Status.RUNNING)))
+        iterated, stopped = outer.inner.nit > nit, (task == REVIEWING) | (task == SURVEYING)
+        return outer, Report(iterated | (stopped & point.finite), iterated, verdict)
 
     def _advance(self, outer: Outer, point: PenalizedPoint) -> Outer:
         """Tell the inner solver, and see whether its round is over."""
-        inner = wrapper.advance(self.inner, outer.inner, outer.augmented(point))
-        slope = self.inner.tangent(inner, inner.free_gradient()) * outer.sizes.coarse(point.x)
+        inner, gauge = wrapper.advance(self.inner, outer.inner, outer.augmented(point)), outer.gauge
+        slope = self.inner.tangent(inner, inner.free_gradient()) * gauge.sizes.coarse(point.x)
         slope, gaps = norm(slope), abs(outer.gaps(point.values))
         first_slope = jnp.where(outer.first_slope == 0, slope, outer.first_slope)
-        coming = jnp.linalg.norm(outer.penalties * gaps * outer.spans[1])
-        unmet = largest_share(gaps, outer.spans[0]) > Tolerances(inner.layout.eps).complementary
+        coming = jnp.linalg.norm(outer.penalties * gaps * gauge.changes)
+        unmet = largest_share(gaps, gauge.spans) > Tolerances(inner.layout.eps).complementary
         enough = unmet & (slope <= LOOSENESS * jnp.minimum(coming, first_slope))
         over = inner.done | (enough & (inner.nit > outer.inner.nit))
         task = jnp.where(over, REVIEWING, outer.task)
         return outer.replace(inner=inner, task=task, first_slope=first_slope)
 
     def propose(self, state: State) -> tuple[Outer, Proposal]:
+        def aside(_: jax.Array) -> jax.Array:
+            inner, here = outer.inner, _iterate_of(state)
+            beside = probe(state, outer.gauge.sizes, here.g - here.jacobian_t_multipliers)
+            beside = jnp.where(_is_away(inner), here.x, self._allowed(inner, here.x, beside))
+            end = jnp.where(inner.done, step.answer(inner).x, inner.current.x)
+            return jnp.where(outer.task == PROBING, beside, end)
+
         outer = state.method
-        inner = outer.inner
-        end = jnp.where(inner.done, step.answer(inner).x, inner.current.x)
-        trial = jnp.where(outer.task == REVIEWING, end, inner.trial)
-        return outer, Proposal(trial, code(Status.RUNNING))
+        reviewing = (outer.task == REVIEWING) | (outer.task == PROBING)
+        return outer, Proposal(when(reviewing, aside, outer.inner.trial), code(Status.RUNNING))
+
+    def _allowed(self, inner: State, x: jax.Array, target: jax.Array) -> jax.Array:
+        """A point toward the target that keeps to the inner solver's linear constraints."""
+        return inner.asking(x + self.inner.tangent(inner, target - x)).trial
+
+    def _stationarity(self, state: State, probed: PenalizedPoint) -> tuple[Sizes, jax.Array]:
+        """The sizes after the probe, and the error in ∇L = 0 at the iterate."""
+        inner, gauge, here = state.method.inner, state.method.gauge, _iterate_of(state)
+        slope, there = (each.g - each.jacobian_t_multipliers for each in (here, probed))
+        free = self.inner.tangent(inner, inner.free_gradient(Evaluation(here.x, here.f, slope)))
+        point, change = _as_modelled(state, here), movable(state, there - slope)
+        sizes = gauge.sizes.elsewhere().stiffened(point, probed.x - here.x, change, slope)
+        sizes = sizes.reaching(point)
+        return sizes, optimality.stationarity(sizes, point, movable(state, free), gauge.terms)
+
+    def _reviewed(self, state: State, probed: PenalizedPoint) -> tuple[Outer, jax.Array]:
+        """Update the multipliers and the penalties after a round. Also gives any verdict."""
+        outer, point, limits = state.method, _iterate_of(state), Tolerances(state.layout.eps)
+        sizes, stationarity = self._stationarity(state, probed)
+        inner, gauge = outer.inner, outer.gauge.replace(sizes=sizes)
+        gaps, multipliers = abs(outer.gaps(point.values)), outer.estimates(point.values)
+        error, gain = largest_share(gaps, gauge.spans), sizes.gain(_as_modelled(state, point))
+        met, close = error <= limits.complementary, error <= limits.stationary
+        # Both rounds' gaps are in the same units.
+        reaches = _reaches(gauge, point)
+        shrinkage = largest_share(gaps, reaches) / largest_share(outer.last_gaps, reaches)
+        stagnant = jnp.where(~met & (shrinkage > 0.9), outer.stagnant + 1, 0)
+
+        # High penalties make a narrow valley, in which the inner solver may come to rest too soon.
+        own = self.inner.has_tolerance or any(
+            t is not None for t in (self.inner.ftol, self.inner.xtol)
+        )
+        solved = is_success(inner.status) & (own | (stationarity <= limits.nearly_stationary))
+        failed = inner.done & ~solved
+        failures = jnp.where(failed, outer.failures + 1, 0)
+        grown = has_grown(state, point.x, jnp.maximum(max_norm(outer.anchor), 1), limits.far)
+        away = _is_away(inner) | (inner.done & ~is_success(inner.status) & grown)
+        # Far out, a constraint is met if it is small beside its terms.
+        violations = outer.rows.violations(point.values)
+        met_far_out = largest_share(violations, gauge.changes) <= limits.conflict
+
+        # Multipliers that dwarf ∇f, and still achieve nothing, show that the constraints conflict.
+        dwarfed = gain <= limits.conflict * jnp.max(abs(multipliers) * gauge.changes, initial=0)
+        exhausted = outer.raises >= round(-1.5 * math.log(limits.eps, GROWTH))
+        conflicting = ((stagnant >= PATIENCE) & dwarfed) | exhausted
+        escaping = conflicting & ~outer.escaped
+        nudging = (~outer.nudged | (error > NUDGE)) & ~away & self.safeguards
+        walled = has(inner.status, Status.NONFINITE_NEARBY)
+        failure = jnp.where(is_success(inner.status), code(Status.NO_PROGRESS), inner.status)
+        verdict = first_status(
+            (inner.status >= Status.BAD_DIAGONAL.value, inner.status),
+            (nudging & ~outer.nudged, Status.RUNNING),
+            (met & has(inner.status, Status.ZERO_GRADIENT) & (state.nit > 0), Status.CONVERGED),
+            (met & solved, inner.status),
+            (close & solved & (stagnant > 1), Status.ROUNDING_LIMIT),
+            (away & met_far_out & has(inner.status, Status.NO_FINITE_MINIMUM), inner.status),
+            (away & met_far_out, Status.UNBOUNDED),
+            (~away & (failures >= PATIENCE) & (close | walled), failure),
+            (~conflicting | escaping, Status.RUNNING),
+            (state.best.feasible, Status.NO_PROGRESS),  # type: ignore[attr-defined]
+            (True, Status.INFEASIBLE),
+        )
+
+        # The penalties that suited a distant start would make the last rounds needlessly stiff.
+        too_high = close & is_success(inner.status) & ~solved
+        raising = away | ~((shrinkage <= 1 / 2) | met | too_high)
+        outer = outer.replace(
+            task=jnp.int32(SURVEYING),
+            gauge=gauge,
+            weight=jnp.clip(_suited(outer, gain), outer.weight / GROWTH, outer.weight),
+            raises=outer.raises + raising.astype(jnp.int32) - too_high.astype(jnp.int32),
+            stagnant=stagnant,
+            failures=failures,
+            nudged=outer.nudged | nudging,
+        )
+        onward = outer.replace(multipliers=multipliers, last_gaps=gaps)
+        onward = select(raising | failed, onward, _penalized(onward, point))
+        # After a run to infinity, the round is begun again under the higher penalties.
+        lost = away | has(inner.status, Status.NONFINITE_START)
+        start, outer = select(lost, (outer.anchor, outer), (point.x, onward))
+        nudge = displaced(
+            state.box, start, NUDGE * pattern(start, jnp.int32(0)) * sizes.natural(start)
+        )
+        target = jnp.where(escaping, escape(state, sizes, jnp.int32(0)), nudge)
+        start = jnp.where(escaping | nudging, self._allowed(inner, start, target), start)
+        afresh = outer.forgetting().replace(escaped=escaping, raises=jnp.int32(ESCAPE_RAISES))
+        outer = select(escaping, afresh, outer)
+        return outer.replace(inner=wrapper.reopen(inner, start, keep=~(failed | escaping))), verdict
 
 
 def _iterate_of(state: State) -> PenalizedPoint:
@@ -295,97 +433,44 @@ def _iterate_of(state: State) -> PenalizedPoint:
     return state.current
 
 
+def _as_modelled(state: State, point: Evaluation) -> Evaluation:
+    """Without the slopes that play no part: of fixed variables, and infinite ones on a bound."""
+    g = movable(state, jnp.where(jnp.isfinite(point.g), point.g, 0))
+    return Evaluation(point.x, point.f.astype(g.dtype), g)
+
+
+def _is_away(inner: State) -> jax.Array:
+    return has(inner.status, Status.UNBOUNDED) | has(inner.status, Status.NO_FINITE_MINIMUM)
+
+
 def _surveyed(state: State, outer: Outer, point: PenalizedPoint) -> Outer:
-    """Ready for a round from this point, with penalties that suit it."""
-    outer, reaches = outer.replace(sizes=outer.sizes.including(point.x)), _reaches(point)
+    """Ready for a round from this point, with a weight that suits it."""
+    changes, gain = outer.gauge.changes, outer.gauge.sizes.gain(_as_modelled(state, point))
     # f changes on the way to the constraints, which may be many times the size of x.
-    violations = jnp.where(point.spans[1] > 0, outer.rows.violations(point.values), 0)
-    distance = jnp.fmax(largest_share(violations, point.spans[1]), 1)
-    first = _suited(outer, positive_or_one(_gain(state, outer, point) * distance))
-    weight = jnp.where(outer.weight > 0, outer.weight, first)
+    violations = jnp.where(changes > 0, outer.rows.violations(point.values), 0)
+    distance = jnp.fmax(largest_share(violations, changes), 1)
+    return _penalized(outer.replace(weight=_suited(outer, positive_or_one(gain * distance))), point)
+
+
+def _penalized(outer: Outer, point: PenalizedPoint) -> Outer:
+    """Ready for a round from this point, with the weight that it has."""
+    reaches = _reaches(outer.gauge, point)
+    # If the constraints still conflict after a jump, the violation is least in the user's units.
+    hopeless = outer.escaped & (outer.stagnant >= PATIENCE - 1)
+    reaches = jnp.where(hopeless, jnp.max(reaches, initial=0), reaches)
     return outer.replace(
         task=jnp.int32(SOLVING),
-        penalties=weight / reaches / reaches,
-        weight=weight,
-        spans=point.spans,
+        penalties=outer.weight / reaches / reaches,
         anchor=point.x,
-        first_slope=jnp.zeros_like(weight),
+        first_slope=jnp.zeros_like(outer.weight),
     )
-
-
-def _reviewed(state: State, outer: Outer, point: PenalizedPoint) -> tuple[Outer, jax.Array]:
-    """Update the multipliers and the penalties where a round has ended. Also gives any verdict."""
-    inner, limits = outer.inner, Tolerances(state.layout.eps)
-    gaps, multipliers = abs(outer.gaps(point.values)), outer.estimates(point.values)
-    error, gain = largest_share(gaps, point.spans[0]), _gain(state, outer, point)
-    met, close = error <= limits.complementary, error <= limits.stationary
-    # Both rounds' gaps are in the same units.
-    shrinkage = largest_share(gaps, _reaches(point)) / largest_share(
-        outer.last_gaps, _reaches(point)
-    )
-    halved = shrinkage <= 1 / 2
-    stagnant = jnp.where(~met & (shrinkage > 0.9), outer.stagnant + 1, 0)
-
-    solved = is_success(inner.status)
-    failed = inner.done & ~solved
-    failures = jnp.where(failed, outer.failures + 1, 0)
-    grown = has_grown(state, point.x, jnp.maximum(max_norm(outer.anchor), 1), limits.far)
-    levelled = has(inner.status, Status.NO_FINITE_MINIMUM)
-    away = has(inner.status, Status.UNBOUNDED) | levelled | (failed & grown)
-    # Far out, a constraint is met if it is small beside its terms.
-    met_far_out = (
-        largest_share(outer.rows.violations(point.values), point.spans[1]) <= limits.conflict
-    )
-
-    # Multipliers that dwarf ∇f, and still achieve nothing, show that the constraints conflict.
-    dwarfed = gain <= limits.conflict * jnp.max(abs(multipliers) * point.spans[1], initial=0)
-    exhausted = outer.raises >= round(-1.5 * math.log(limits.eps, GROWTH))
-    conflicting = ((stagnant >= PATIENCE) & dwarfed) | exhausted
-    escaping = conflicting & ~outer.escaped
-    walled = has(inner.status, Status.NONFINITE_NEARBY)
-    verdict = first_status(
-        (inner.status >= Status.BAD_DIAGONAL.value, inner.status),
-        (met & has(inner.status, Status.ZERO_GRADIENT) & (state.nit > 0), Status.CONVERGED),
-        (met & solved, inner.status),
-        (close & solved & ~halved, Status.ROUNDING_LIMIT),
-        (away & met_far_out & levelled, Status.NO_FINITE_MINIMUM),
-        (away & met_far_out, Status.UNBOUNDED),
-        (~away & (failures >= PATIENCE) & (close | walled), inner.status),
-        (~conflicting | escaping, Status.RUNNING),
-        (state.best.feasible, Status.NO_PROGRESS),  # type: ignore[attr-defined]
-        (True, Status.INFEASIBLE),
-    )
-
-    # The penalties that suited a distant start would make the last rounds needlessly stiff.
-    raising = away | ~(halved | close)
-    lowered = jnp.clip(_suited(outer, gain), outer.weight / GROWTH, outer.weight)
-    outer = outer.replace(
-        task=jnp.int32(SURVEYING),
-        weight=jnp.where(raising, GROWTH * outer.weight, lowered),
-        raises=outer.raises + raising.astype(jnp.int32),
-        stagnant=stagnant,
-        failures=failures,
-    )
-    onward = _surveyed(state, outer.replace(multipliers=multipliers, last_gaps=gaps), point)
-    # After a run to infinity, the round is begun again under the higher penalties.
-    start, outer = select(away | ~point.finite, (outer.anchor, outer), (point.x, onward))
-    jump = escape(state, outer.sizes, jnp.int32(0))
-    afresh = outer.forgetting().replace(escaped=escaping, raises=jnp.int32(ESCAPE_RAISES))
-    start, outer = select(escaping, (jump, afresh), (start, outer))
-    return outer.replace(inner=wrapper.reopen(inner, start, keep=~(failed | escaping))), verdict
 
 
 def _suited(outer: Outer, gain: jax.Array) -> jax.Array:
     return FIRST_PENALTY * gain * GROWTH ** outer.raises.astype(gain.dtype)
 
 
-def _gain(state: State, outer: Outer, point: PenalizedPoint) -> jax.Array:
-    """How much f changes if one variable changes by its own size."""
-    changes = abs(movable(state, point.g)) * outer.sizes.coarse(point.x)
-    return max_norm(jnp.where(jnp.isfinite(changes), changes, 0))
-
-
-def _reaches(point: PenalizedPoint) -> jax.Array:
-    """The same for each constraint, or its value if that is more."""
+def _reaches(gauge: Gauge, point: PenalizedPoint) -> jax.Array:
+    """How much each constraint changes if x changes by its own size, or its value if more."""
     values = jnp.where(jnp.isfinite(point.values), abs(point.values), 0)
-    return positive_or_one(point.spans[1] + values)
+    return positive_or_one(gauge.changes + values)

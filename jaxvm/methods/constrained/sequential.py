@@ -9,9 +9,10 @@ The search moves x, the multipliers λ and the slacks s together toward the subp
 (Gill, Murray, Saunders and Wright, 1986). M is smooth, so unlike the ℓ1 penalty it accepts full
 steps along a curved constraint, with no second-order correction.
 
-After a stall at a feasible point, one probe measures the curvature, which the stopping test needs
-and a long last step does not show. Then the method restarts with a new H. An infeasible point that
-is stationary for the violation may be a mere saddle, so it jumps some way off and tries again.
+After a stall, one probe measures the curvature, which the test of `optimality` needs and a long
+last step does not show. Then the method restarts with new scales and a new H. An infeasible point
+that is stationary for the violation may be a mere saddle, so it jumps some way off and tries again.
+A feasible one may be too, so before a success it looks for a `saddle`.
 """
 
 import dataclasses
@@ -24,30 +25,30 @@ from jaxvm.machine.evaluation import Evaluation
 from jaxvm.machine.method import Evaluator, Proposal, Report, Setup
 from jaxvm.machine.state import State
 from jaxvm.machine.status import Status, code, first_status, has
-from jaxvm.methods.constrained import subproblem
+from jaxvm.methods.constrained import optimality, subproblem
 from jaxvm.methods.constrained.method import (
     ESCAPES,
-    LOCAL_STEP,
-    ROUNDING_UNITS,
     ConstrainedMethod,
     ConstrainedPoint,
     ConstrainedState,
-    Errors,
     LinearizedPoint,
-    Sizes,
-    Tolerances,
     blank_fields,
     displaced,
     escape,
     has_grown,
     is_vacuous,
-    largest_share,
     movable,
-    pattern,
-    positive_or_one,
-    stationarity,
-    stiffened,
+    probe,
 )
+from jaxvm.methods.constrained.optimality import (
+    ROUNDING_UNITS,
+    Errors,
+    Sizes,
+    Tolerances,
+    largest_share,
+    positive_or_one,
+)
+from jaxvm.methods.constrained.saddle import Survey, way_down
 from jaxvm.methods.constrained.subproblem import Step, updated
 from jaxvm.methods.dense.first_metric import FirstMetric, read_metric
 from jaxvm.objective.constraints import General, with_jacobian
@@ -67,8 +68,8 @@ from jaxvm.staging.records import PyTree, Record, at_trace_time, static
 LEAST_PENALTY = 0.01
 
 # What comes next: a subproblem; or an evaluation along its step, beside the iterate to measure the
-# curvature, or at a point from which to start again.
-AIMING, SEARCHING, PROBING, JUMPING = range(4)
+# curvature, at a point from which to start again, or along the constraints to look for a way down.
+AIMING, SEARCHING, PROBING, JUMPING, LOOKING = range(5)
 # No variable changes by more than this multiple of its size, until such steps have gone well.
 FIRST_RADIUS = 2.0
 # A stall within this many evaluations of a NaN is put down to it.
@@ -81,6 +82,8 @@ STUCK = 0.99
 
 SUFFICIENT_DECREASE = 1e-4
 MAX_TRIALS = 25
+# A step may not end on a slope that rises so many times as fast as the first one fell.
+STEEP = 10
 # A multiplier may be this many times what its constraint alone would need to balance ∇f, and may
 # grow by the second factor in an iteration.
 FIRST_CAP, CAP_GROWTH = 1e3, 10
@@ -222,7 +225,7 @@ class Watch(Record):
             saw_minus_infinity=no,
         )
 
-    def searched(self, gained: jax.Array, failed: jax.Array) -> "Watch":
+    def searched(self, gained: jax.Array, failed: jax.Array | bool) -> "Watch":
         return self.replace(idle=jnp.where(gained, 0, self.idle), failed=self.failed | failed)
 
     def after(self, point: Evaluation, moved: jax.Array) -> "Watch":
@@ -250,9 +253,7 @@ class SQPState(ConstrainedState):
     radius: jax.Array
     target: jax.Array  # of a probe or a jump
     sizes: Sizes
-    stiffness: jax.Array  # how fast each entry of ∇L changes; see `stiffened`
-    bends: jax.Array  # the same for each of the `spans`
-    first_spans: jax.Array  # with the values there, at the start; infinite if that gives no scale
+    survey: Survey
     watch: Watch
     linear: Constraints | None
 
@@ -277,27 +278,16 @@ class SQPState(ConstrainedState):
             radius=zero + FIRST_RADIUS,
             target=x,
             sizes=Sizes.at(x if box is None else box.clip(x)),
-            stiffness=jnp.zeros_like(x),
-            bends=none,
-            first_spans=none + jnp.inf,
+            survey=Survey.fresh(x, zero + jnp.inf),
             watch=Watch.fresh(x.dtype),
             rows=rows,
             linear=linear,
         )
 
-    def beginning_at(self, point: LinearizedPoint) -> "SQPState":
-        spans = self.spans(point.x, point.jacobian) + abs(point.values)
-        watch = self.watch.replace(first_f=point.f)
-        return self.replace(first_spans=jnp.where(spans > 0, spans, jnp.inf), watch=watch)
-
     def spans(self, x: jax.Array, jacobian: jax.Array) -> jax.Array:
-        """How much each constraint changes if x changes by its own size, to second order.
-
-        A borrowed size may be far too large, and a curvature local. So neither can excuse more than
-        the constraint's own terms do, or its scale at the start.
-        """
-        most = jnp.maximum(matmul(abs(jacobian), abs(x)), self.first_spans)
-        return jnp.minimum(matmul(abs(jacobian), self.sizes.fine(x)) + self.bends, most)
+        """What each constraint's value is compared with."""
+        fine, own = (matmul(abs(jacobian), size) for size in (self.sizes.fine(x), abs(x)))
+        return optimality.spans(fine, own)
 
     def forgetting(self) -> "SQPState":
         """Ready to choose a new H and new penalties."""
@@ -333,7 +323,7 @@ def _iterate_of(state: State) -> LinearizedPoint:
 
 class Assessment(Record):
     errors: Errors
-    residual: jax.Array  # ∇L
+    residual: jax.Array  # ∇L, less what presses against a bound
     conflicting: jax.Array  # the violation is stationary, and not zero
     redundant: jax.Array  # the constraints that seem to repeat others
     spoiled: jax.Array  # H is so ill conditioned that rounding has spoiled the step
@@ -342,31 +332,27 @@ class Assessment(Record):
 
 def _assess(state: State, point: LinearizedPoint, step: Step) -> Assessment:
     method, x, limits = state.method, point.x, Tolerances(state.layout.eps)
-    rows, fine, coarse = method.rows, method.sizes.fine(x), method.sizes.coarse(x)
+    rows, sizes = method.rows, method.sizes
+    fine, coarse = sizes.fine(x), sizes.coarse(x)
     absolute, magnitudes = abs(step.multipliers), abs(point.jacobian)
-    normal = matmul(step.multipliers, point.jacobian) + step.bound_multipliers  # Aᵀλ + ν
-    terms = matmul(absolute, magnitudes) + abs(step.bound_multipliers)
-    residual, violations = point.g - normal, rows.violations(point.values)
-    spans = method.spans(x, point.jacobian)
-
+    normal = matmul(step.multipliers, point.jacobian)
+    free = optimality.free_part(state.box, sizes, x, point.g - normal)
+    weights = optimality.weights(sizes, point, step.multipliers, matmul(magnitudes, fine))
+    violations, spans = rows.violations(point.values), method.spans(x, point.jacobian)
     slacks = jnp.where(absolute > 0, abs(point.values), 0)
-    complementarity, room = largest_share(slacks, spans), jnp.max(slacks, initial=0)
-    if state.box is not None:
-        bound = jnp.where(step.bound_multipliers > 0, state.box.lower, state.box.upper)
-        gaps = jnp.where(step.bound_multipliers == 0, 0, abs(x - bound))
-        complementarity = jnp.maximum(complementarity, largest_share(gaps, fine))
-        room = jnp.maximum(room, jnp.max(gaps))
     errors = Errors(
-        stationarity=stationarity(residual, point.g, terms + abs(point.g), method.stiffness, fine),
+        stationarity=optimality.stationarity(sizes, point, free, matmul(weights, magnitudes)),
         feasibility=largest_share(violations, spans),
-        complementarity=complementarity,
-        distance=max_norm(step.direction / jnp.maximum(abs(x), limits.depth * fine)),
-        residual=max_norm(residual),
-        violation=jnp.maximum(point.violation, room),
+        complementarity=largest_share(slacks, spans),
+        distance=max_norm(step.direction / fine),
+        residual=max_norm(free),
+        violation=jnp.max(slacks, initial=0).clip(point.violation),
     )
+    normal += step.bound_multipliers  # Aᵀλ + ν
+    terms, residual = matmul(absolute, magnitudes) + abs(step.bound_multipliers), point.g - normal
 
     # Terms of Aᵀλ that cancel, and dwarf ∇f, are Farkas's proof that no step is feasible.
-    negligible = limits.conflict * matmul(terms + method.stiffness, coarse)
+    negligible = limits.conflict * matmul(terms + sizes.local_stiffness, coarse)
     variation, relaxed = matmul(abs(point.g), coarse), jnp.any(step.relaxed)
     left = rows.violations(point.values + matmul(point.jacobian, step.direction))
     # Beside a feasible point, linearizations contradict each other if they repeat each other there.
@@ -382,7 +368,7 @@ def _assess(state: State, point: LinearizedPoint, step: Step) -> Assessment:
     rounding = ROUNDING_UNITS * limits.eps * matmul(terms + abs(point.g), abs(step.direction))
     return Assessment(
         errors=errors,
-        residual=residual,
+        residual=free,
         conflicting=relaxed
         & (remaining >= STUCK * present)
         & ~point.feasible
@@ -445,6 +431,9 @@ class SequentialQuadratic(ConstrainedMethod):
         return True
 
     def meets_tolerance(self, state: State) -> jax.Array:
+        return self._is_stationary(state) & (state.method.task < JUMPING)
+
+    def _is_stationary(self, state: State) -> jax.Array:
         errors, limits = state.method.errors, Tolerances(state.layout.eps)
         if self.gtol is None:
             stationary = jnp.maximum(errors.stationarity, errors.distance) <= limits.stationary
@@ -510,7 +499,7 @@ class SequentialQuadratic(ConstrainedMethod):
         )
 
     def begin(self, state: State) -> SQPState:
-        return state.method.beginning_at(_iterate_of(state))
+        return state.method.replace(watch=state.method.watch.replace(first_f=state.current.f))
 
     def propose(self, state: State) -> tuple[SQPState, Proposal]:
         # A restart needs no evaluation, so it aims again at once.
@@ -520,7 +509,10 @@ class SequentialQuadratic(ConstrainedMethod):
             (state.method, code(Status.RUNNING)),
         )
         step, length = method.step, method.search.length
-        trial = state.current.x + length * step.direction
+        x, change = state.current.x, length * step.direction
+        # A variable that is zero but for the step's rounding could never meet a relative test.
+        rounding = abs(x) + length * matmul(abs(method.factor), abs(step.whitened))
+        trial = jnp.where(abs(x + change) <= 4 * state.layout.eps * rounding, 0, x + change)
         if state.box is not None:
             # A full step lands on its bounds exactly.
             bound = jnp.where(step.bound_multipliers > 0, state.box.lower, state.box.upper)
@@ -532,12 +524,13 @@ class SequentialQuadratic(ConstrainedMethod):
         """Solve the subproblem at the iterate, and begin a search along its step."""
         method, point = state.method, _as_modelled(state, _iterate_of(state))
         rows, x, limits = method.rows, point.x, Tolerances(state.layout.eps)
-        # A small start may be a mere guess, or the variable's true scale. Restarts try both.
-        coarse = jnp.where(method.watch.restarts % 2, method.sizes.own(x), method.sizes.coarse(x))
         fresh = method.unit == 0
+        sizes = when(fresh, lambda _: _rescaled(state, point), method.sizes).reaching(point)
+        method, coarse = method.replace(sizes=sizes), sizes.coarse(x)
+        state = state.replace(method=method)
         reaches = positive_or_one(matmul(abs(point.jacobian), coarse) + abs(point.values))
         gain = max_norm(point.g * coarse)
-        unit = jnp.where(fresh, positive_or_one(gain), method.unit)
+        unit = jnp.where(fresh, positive_or_one(sizes.gain(point)), method.unit)
         first = jnp.diag(movable(state, coarse)) / jnp.sqrt(unit)
         factor = jnp.where(method.updates < 0, first, method.factor)
 
@@ -552,12 +545,23 @@ class SequentialQuadratic(ConstrainedMethod):
             MOST_TILT, jnp.sqrt(largest_share(rows.violations(point.values), reaches))
         )
         tilts = jnp.where(method.redundant, tilt, 0)
-        step = subproblem.solve(point, rows, state.box, factor, caps, tilts, method.step.active)
+        step, tangents = subproblem.solve(
+            point,
+            rows,
+            state.box,
+            factor,
+            caps,
+            tilts,
+            method.step.active,
+            movable(state, method.survey.vectors),
+        )
+        survey, unexplored = method.survey.within(tangents)
         found = _assess(state, point, step)
 
         absolute = abs(step.multipliers)
-        terms = matmul(abs(point.g) + matmul(absolute, abs(point.jacobian)), abs(x)) + abs(point.f)
-        noise = ROUNDING_UNITS * limits.eps * terms
+        slopes = abs(point.g) + matmul(absolute, abs(point.jacobian))
+        noise = ROUNDING_UNITS * limits.eps * (matmul(slopes, abs(x)) + abs(point.f))
+        terms = matmul(slopes + sizes.local_stiffness, jnp.minimum(abs(x), coarse)) + abs(point.f)
         multipliers = jnp.where(
             fresh, step.multipliers, jnp.clip(method.merit.multipliers, -caps, caps)
         )
@@ -572,7 +576,7 @@ class SequentialQuadratic(ConstrainedMethod):
             value=value,
             slope=slope,
             noise=noise,
-            doubt=limits.eps**0.6 * (terms + matmul(method.stiffness, abs(x))),
+            doubt=jnp.maximum(limits.eps**0.6 * terms, noise),
             limits=rows.violations(point.values) + reaches,
             trials=jnp.int32(0),
         )
@@ -589,9 +593,20 @@ class SequentialQuadratic(ConstrainedMethod):
             redundant=method.redundant | found.redundant,
             merit=line,
             search=search,
+            survey=survey,
         )
         state = state.replace(method=method)
-        return _review(state, found, raising, self.meets_tolerance(state), self.safeguards)
+        converged = self._is_stationary(state)
+        reviewed, trouble = _review(state, found, raising, converged, self.safeguards)
+        if not self.safeguards:
+            return reviewed, trouble
+        looking = (converged | has(trouble, Status.ROUNDING_LIMIT)) & unexplored
+        looking &= point.f < survey.saddle - search.doubt
+        target = displaced(state.box, x, survey.probe(point, sizes, factor, unit))
+        return reviewed.replace(
+            task=jnp.where(looking, LOOKING, reviewed.task),
+            target=jnp.where(looking, target, reviewed.target),
+        ), jnp.where(looking, code(Status.RUNNING), trouble)
 
     def observe(self, state: State, point: Evaluation) -> tuple[SQPState, Report]:
         assert isinstance(point, LinearizedPoint)
@@ -600,28 +615,65 @@ class SequentialQuadratic(ConstrainedMethod):
         searched, accepted = _accept_or_backtrack(state, there, finite)
         probed, jumped = (method.task == PROBING) & finite, (method.task == JUMPING) & finite
 
-        change = there.g - here.g - matmul(method.step.multipliers, there.jacobian - here.jacobian)
-        size = method.sizes.fine(here.x)
-        length = max_norm((there.x - here.x) / size)
-        bend = matmul(abs(there.jacobian - here.jacobian), size)
-        resolved = length > ROUNDING_UNITS * state.layout.eps
-        step, cut = method.search.length * method.step.whitened, method.search.trials > 0
+        multipliers, sizes, eps = method.step.multipliers, method.sizes, state.layout.eps
+        change = there.g - here.g - matmul(multipliers, there.jacobian - here.jacobian)
+        delta, end = there.x - here.x, select(accepted, there, here)
+        residual = end.g - matmul(multipliers, end.jacobian)
+        resolved = max_norm(delta / sizes.fine(here.x)) > ROUNDING_UNITS * eps
+        step, length, cut = method.step.whitened, method.search.length, method.search.trials > 0
         learning, moved = accepted & resolved, accepted | jumped
-        method = searched.replace(
+        sizes = select(jumped, sizes.elsewhere(), sizes)
+        searched = searched.replace(
             factor=when(
                 learning,
-                lambda J: updated(J, step, change, method.updates == 0, cut),
+                lambda J: updated(J, step, length, change, method.updates == 0, cut),
                 method.factor,
             ),
             updates=method.updates + learning.astype(jnp.int32),
-            stiffness=jnp.where(
-                learning | probed, stiffened(method.stiffness, change, length), method.stiffness
-            ),
-            bends=jnp.where(learning | probed, stiffened(method.bends, bend, length), method.bends),
-            sizes=select(moved, method.sizes.including(point.x), method.sizes),
+            sizes=select(learning | probed, sizes.stiffened(end, delta, change, residual), sizes),
+            survey=select(learning, method.survey.stepped(step), method.survey),
             watch=searched.watch.after(point, moved),
         )
-        return method, Report(moved, accepted, code(Status.RUNNING))
+        if self.safeguards:
+            looked = _looked(state.replace(method=searched), here, there, change)
+            searched = select(method.task == LOOKING, looked, searched)
+        return searched, Report(moved, accepted, code(Status.RUNNING))
+
+
+def _looked(
+    state: State, here: LinearizedPoint, there: LinearizedPoint, change: jax.Array
+) -> SQPState:
+    """Take in a probe along the constraints, and jump that way if ∇L's `change` shows a saddle."""
+    method, limits, delta = state.method, Tolerances(state.layout.eps), there.x - here.x
+    terms = abs(here.g) + matmul(abs(method.step.multipliers), abs(here.jacobian))
+    rounding = ROUNDING_UNITS * limits.eps * (terms + method.sizes.stiffness / limits.offset)
+    # The multipliers, which weigh the constraints' curvature against that of f, are not exact.
+    rounding += 100 * limits.stationary * abs(there.g - here.g)
+    saddle = matmul(change, delta) < -matmul(rounding, abs(delta))
+    survey = method.survey.looked(matmul(change, method.factor), ~jnp.any(abs(change) > rounding))
+    return method.replace(
+        task=jnp.where(saddle, JUMPING, method.task),
+        target=here.x + way_down(here, method.sizes, delta, change),
+        # The way down may lead to another saddle.
+        survey=select(saddle, Survey.fresh(here.x, here.f), survey),
+        watch=method.watch.searched(saddle, False),
+    )
+
+
+def _rescaled(state: State, point: LinearizedPoint) -> Sizes:
+    """New scales, from the derivatives here."""
+    sizes, restarts, magnitudes = (
+        state.method.sizes,
+        state.method.watch.restarts,
+        abs(point.jacobian),
+    )
+    even = optimality.equilibrated(
+        sizes,
+        point,
+        lambda scales: matmul(magnitudes, scales),
+        lambda weights: matmul(weights, magnitudes),
+    )
+    return sizes.rescaled(point.x, even, restarts)
 
 
 def _as_modelled(state: State, point: LinearizedPoint) -> LinearizedPoint:
@@ -632,8 +684,8 @@ def _as_modelled(state: State, point: LinearizedPoint) -> LinearizedPoint:
 
 def _has_little_to_gain(state: State, limits: Tolerances) -> jax.Array:
     """Far from the origin, a step that is a tiny share of x may still be most of the way."""
-    search, gained = state.method.search, abs(state.method.watch.first_f - state.current.f)
-    return -search.slope <= jnp.maximum(search.noise / 4, limits.stationary * gained)
+    search, distance = state.method.search, state.method.errors.distance
+    return (-search.slope <= search.noise / 4) | (distance <= limits.complementary)
 
 
 def _accept_or_backtrack(
@@ -651,9 +703,13 @@ def _accept_or_backtrack(
     # Once changes in M may be only rounding, its slope judges them (Hager and Zhang, 2005).
     by_slope = (jnp.maximum(promise, rise) <= search.doubt) & (slope <= -0.8 * search.slope)
     by_value = rise <= search.noise - SUFFICIENT_DECREASE * promise
-    accepted = searching & credible & (by_value | by_slope)
+    # The slope is infinite at the bound of a root or an entropy. No step from there keeps its
+    # promise, and none should end there.
+    by_value |= (rise < -search.doubt) & (slope < 0)
+    steep = by_value & (slope > -STEEP * search.slope + search.doubt)
+    accepted = searching & credible & (by_value | by_slope) & ~steep
 
-    parabola = jnp.clip(promise / (2 * (rise + promise)), 0.1, 0.5)
+    parabola = jnp.where(steep, 0.9, jnp.clip(promise / (2 * (rise + promise)), 0.1, 0.5))
     shorter = length * jnp.where(credible & (parabola > 0), parabola, 0.25)
     vanished = shorter * method.errors.distance < state.layout.eps
     failed = searching & ~accepted & (vanished | (search.trials >= MAX_TRIALS))
@@ -681,7 +737,7 @@ def _review(
     error = errors.largest
     better = error < watch.record / 2
     idle = jnp.where(better, 0, watch.idle + 1)
-    futile = watch.failed | (idle > PATIENCE) | (errors.distance < ROUNDING_UNITS * eps)
+    futile = watch.failed | (idle > PATIENCE) | (errors.distance < eps)
     broken = found.spoiled | ~(method.search.slope <= method.search.doubt)
     stalled = found.conflicting | broken | (futile & ~raising)
     stalled |= has_grown(state, state.current.x, method.sizes.first, horizon)
@@ -699,7 +755,7 @@ def _recover(state: State, found: Assessment, jumps: bool) -> tuple[SQPState, ja
     method, point, best = state.method, _iterate_of(state), state.best
     assert isinstance(best, ConstrainedPoint)
     watch, errors, limits = method.watch, found.errors, Tolerances(state.layout.eps)
-    probing = point.feasible & ~watch.probed
+    probing = ~watch.probed & ~found.conflicting
 
     # A stall may be H's fault, so a loose answer is believed only if a restart has not bettered it.
     tight = (errors.stationarity <= limits.stationary) & (errors.feasibility <= limits.feasible)
@@ -732,12 +788,8 @@ def _recover(state: State, found: Assessment, jumps: bool) -> tuple[SQPState, ja
         (True, Status.NO_PROGRESS),
     )
 
-    shares = pattern(point.x, watch.escapes)
-    width = min(limits.eps ** (1 / 3), LOCAL_STEP / 2)
-    probe = width * method.sizes.fine(point.x) * abs(shares)
-    probe = displaced(state.box, point.x, jnp.where(found.residual > 0, -probe, probe))
     jump = jnp.where(escaping, escape(state, method.sizes, watch.escapes), best.x)
-    target = jnp.where(probing, probe, jump)
+    target = jnp.where(probing, probe(state, method.sizes, found.residual), jump)
     # The last trial marks the variables that have run away, as it does for every method.
     beyond = jnp.where(abs(point.x) > limits.eps**0.25 * point.x_max, 2 * point.x, point.x)
     restarting = ~probing & has(trouble, Status.RUNNING)

@@ -11,8 +11,9 @@ to be solved.
 import jax
 import jax.numpy as jnp
 
-from jaxvm.methods.constrained.method import ROUNDING_UNITS, LinearizedPoint, positive_or_one
-from jaxvm.space.feasible import quadratic
+from jaxvm.methods.constrained.method import LinearizedPoint
+from jaxvm.methods.constrained.optimality import ROUNDING_UNITS, Tolerances, positive_or_one
+from jaxvm.space.feasible import elimination, quadratic
 from jaxvm.space.feasible.box import Box
 from jaxvm.space.feasible.general import Rows
 from jaxvm.staging.kernels.eligibility import LIBRARY_REDUCTION
@@ -50,9 +51,13 @@ def solve(
     caps: jax.Array,
     tilts: jax.Array,
     likely: jax.Array,
-) -> Step:
-    """The step from a point, given J and the most that each multiplier may be."""
-    x, count = point.x, rows.count
+    vectors: jax.Array,
+) -> tuple[Step, jax.Array]:
+    """The step from a point, given J and the most that each multiplier may be.
+
+    Also projects the rows of `vectors`, each a z, onto the tangent plane of the active constraints.
+    """
+    x, count, limits = point.x, rows.count, Tolerances.of(point.x)
     matrix, lower = _product(point.jacobian, factor), -point.values
     upper = jnp.where(rows.is_equality, lower, jnp.inf)
     terms = matmul(abs(point.jacobian), abs(x))
@@ -75,20 +80,21 @@ def solve(
         lower=lower / lengths,
         upper=upper / lengths,
         cap=caps * lengths,
-        slack=ROUNDING_UNITS / 2 * float(jnp.finfo(x.dtype).eps) * terms / lengths,
+        slack=min(ROUNDING_UNITS * limits.eps, limits.feasible) / 2 * terms / lengths,
         tilt=tilts,
         likely=likely,
     )
-    found = quadratic.solve(program)
+    found, projected = elimination.solve(program, rows.linear + rows.equalities, vectors)
     multipliers = found.multipliers / lengths
-    return Step(
+    step = Step(
         direction=matmul(factor, found.step),
         whitened=found.step,
         multipliers=multipliers[:count],
         bound_multipliers=jnp.zeros_like(x) if box is None else multipliers[count:],
-        relaxed=(abs(found.multipliers) >= program.cap)[:count],
+        relaxed=found.relaxed[:count],
         active=found.active,
     )
+    return step, projected
 
 
 def _product(a: jax.Array, b: jax.Array) -> jax.Array:
@@ -99,19 +105,24 @@ def _product(a: jax.Array, b: jax.Array) -> jax.Array:
 
 
 def updated(
-    factor: jax.Array, step: jax.Array, change: jax.Array, first: jax.Array, cut: jax.Array
+    factor: jax.Array,
+    whole: jax.Array,
+    length: jax.Array,
+    change: jax.Array,
+    first: jax.Array,
+    cut: jax.Array,
 ) -> jax.Array:
-    """J after a step of J·`step`, over which ∇L changed by `change`.
+    """J after a step of `length` times J·`whole`, over which ∇L changed by `change`.
 
     A step that had to be `cut` is no reason to take longer ones, whatever its curvature: it may
     have run into a constraint that L does not hold yet.
     """
-    s, y = step, matmul(change, factor)
+    s, y = length * whole, matmul(change, factor)
     ss, sy, yy = matmul(s, s), matmul(s, y), matmul(y, y)
     # BFGS is slow to mend an H that is too small, as huge early multipliers leave it (Al-Baali).
     scale = jnp.where(
         first,
-        jnp.clip(jnp.sqrt(ss / yy), 1 / FIRST_RESCALING, FIRST_RESCALING),
+        jnp.clip(jnp.sqrt(ss / yy), jnp.minimum(length, 1 / FIRST_RESCALING), FIRST_RESCALING),
         jnp.clip(ss / sy, 1, RESCALING),
     )
     scale = jnp.where(sy > 0, scale, jnp.where(yy == 0, RESCALING, 1))

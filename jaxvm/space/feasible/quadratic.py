@@ -11,6 +11,8 @@ changes one square matrix by products of vectors. So there is no triangular solv
 and a small program compiles into the loop around it.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 
@@ -43,6 +45,8 @@ class Solution(Record):
     step: jax.Array  # z
     multipliers: jax.Array
     active: jax.Array
+    relaxed: jax.Array  # the rows that are left violated
+    null: Any  # orthonormal rows along which the active ones are constant, and zero rows
 
 
 class ActiveSet(Record):
@@ -79,13 +83,15 @@ def solve(program: Quadratic) -> Solution:
         pivots=jnp.int32(0),
     )
     if not count:
-        return Solution(step, zeros, nowhere)
+        return Solution(step, zeros, nowhere, nowhere, empty.basis)
     last = repeat(
         lambda now: jnp.any(now.wanted != 0) & (now.pivots < MOST_PIVOTS * (count + size)),
         lambda now: _with_wants(program, _with_minimum(program, _pivot(program, now))),
         _with_wants(program, empty),
     )
-    return Solution(last.step, last.multipliers, last.slot_of >= 0)
+    null = jnp.where(last.row_in[:, None] < 0, last.basis, 0)
+    relaxed = abs(last.multipliers) >= program.cap
+    return Solution(last.step, last.multipliers, last.slot_of >= 0, relaxed, null)
 
 
 def _with_wants(program: Quadratic, now: ActiveSet) -> ActiveSet:
@@ -95,8 +101,11 @@ def _with_wants(program: Quadratic, now: ActiveSet) -> ActiveSet:
     goal = jnp.where(multipliers == 0, jnp.clip(values, program.lower, program.upper), side)
     wanted = goal - values
     spent = jnp.sign(wanted) * multipliers >= program.cap
-    is_open = (now.slot_of < 0) & ~now.waived & ~spent & (abs(wanted) > program.slack)
-    return now.replace(wanted=jnp.where(is_open, wanted, 0))
+    # An equality joins even if it holds by chance, so that the null space is the true one.
+    idle = (program.lower == program.upper) & (multipliers == 0)
+    token = jnp.where(idle, jnp.finfo(wanted.dtype).tiny, 0)
+    wanted = jnp.where(abs(wanted) > program.slack, wanted, token)
+    return now.replace(wanted=jnp.where((now.slot_of < 0) & ~now.waived & ~spent, wanted, 0))
 
 
 def _with_minimum(program: Quadratic, now: ActiveSet) -> ActiveSet:
@@ -153,7 +162,8 @@ def _pivot(program: Quadratic, now: ActiveSet) -> ActiveSet:
     room = jnp.where(moving, (limits - now.multipliers) / rates, jnp.inf)
     blocker, to_limit = jax.lax.argmin(room, 0, jnp.int32), jnp.min(room)
 
-    repeats = ~independent & (abs(wanted) <= matmul(abs(rates), program.slack))
+    rounding = matmul(abs(rates), program.slack) + jnp.finfo(wanted.dtype).tiny
+    repeats = ~independent & (abs(wanted) <= rounding)
     tilt = _take(program.tilt, row) ** 2
     repeats |= (square < tilt) & (wanted**2 < tilt * matmul(now.step, now.step))
     waiving = repeats | ~(jnp.minimum(to_meet, to_limit) < jnp.inf)
