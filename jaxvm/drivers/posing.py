@@ -193,7 +193,13 @@ def _check_kind(name: str, state: State, method: Method, layout: Layout) -> None
     try:
         method.check_state(state)
     except (TypeError, ValueError) as error:
-        raise type(error)(name + str(error).removeprefix("state")) from None
+        words = name + str(error).removeprefix("state")
+        if name == "warm_start" and method.takes_constraints:
+            words += (
+                " With general constraints, begin a loop with the state of a first solve or, for "
+                "SQP, with solver.init(x0, equalities=h(x0), inequalities=c(x0))."
+            )
+        raise type(error)(words) from None
     if state.layout != layout:
         raise ValueError(
             f"{name} is for parameters like {_outline(state.layout)}, but x0 is like "

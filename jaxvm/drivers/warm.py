@@ -12,8 +12,8 @@ from jaxvm.machine.method import Method
 from jaxvm.machine.result import Result
 from jaxvm.machine.state import RESUMING, STARTING, State
 from jaxvm.machine.status import Status, code, has
+from jaxvm.machine.warmth import NOISE_WIDTH
 from jaxvm.safeguards import wrapper
-from jaxvm.safeguards.ladder import NOISE_WIDTH
 from jaxvm.space import vectors
 from jaxvm.space.feasible.region import Region
 from jaxvm.space.layout import Layout

@@ -18,6 +18,8 @@ GOOD, FAIR = 0.95, 0.6
 TOO_SHORT, TOO_LONG = 30, 1000
 # A step shows more than rounding if it changes a variable by ε to this power.
 TELLING = 0.6
+# A share of x, as a power of ε, that is just enough to change every rounding inside f.
+NOISE_WIDTH = 0.85
 # Two programs for one function may differ by this many times what was measured of its rounding.
 MARGIN = 2
 

@@ -200,3 +200,38 @@ def test_a_warm_start_of_the_wrong_kind_is_refused():
     ]:
         with pytest.raises(error, match=words):
             jaxvm.minimize(rosenbrock, **{"x0": x0, "warm_start": state} | options)
+
+
+def on_a_sphere(x, hessian, centre, radius):
+    return x @ x - radius**2
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize(("solver", "share"), [(jaxvm.SQP(), 0.5), (jaxvm.LBFGS(), 1)])
+def test_general_constraints(solver, share):
+    def run(x0, centre, radius=1.0, **start):
+        return jaxvm.minimize(
+            lambda x, hessian, centre, _: quadratic(x, hessian, centre),
+            x0,
+            (HESSIAN, centre, radius),
+            solver=solver,
+            equalities=on_a_sphere,
+            **start,
+        )
+
+    # A state of zeros has learned nothing, and lets the cold solves share the warm ones' programs.
+    shapes = jax.eval_shape(lambda: run(X0, X0).state)
+    blank = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
+    result = run(X0 + 1, CENTRES[0], warm_start=blank)
+    for centre in CENTRES[1:6]:
+        cold, result = (run(result.x, centre, warm_start=each) for each in (blank, result.state))
+        assert result.success
+        assert_allclose(result.x, cold.x, atol=1e-6)
+    assert int(result.nfev) < share * int(cold.nfev)
+
+    # Only the constraint changes.
+    assert run(X0, centre, state=result.state).nfev == result.nfev
+    wider = run(result.x, centre, 1.001, state=result.state)
+    assert wider.success and np.linalg.norm(wider.x) == pytest.approx(1.001, abs=1e-9)
+    with pytest.raises(ValueError, match="begin a loop with the state of a first solve"):
+        run(X0, centre, warm_start=solver.init(X0))

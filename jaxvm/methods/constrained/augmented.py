@@ -20,7 +20,7 @@ import jax.numpy as jnp
 from jaxvm.machine import step
 from jaxvm.machine.evaluation import Evaluation
 from jaxvm.machine.method import Arrival, Evaluator, Method, Proposal, Report, Setup
-from jaxvm.machine.state import State
+from jaxvm.machine.state import RESUMING, STARTING, State
 from jaxvm.machine.status import Status, code, first_status, has, is_success
 from jaxvm.methods.constrained import optimality
 from jaxvm.methods.constrained.method import (
@@ -35,6 +35,7 @@ from jaxvm.methods.constrained.method import (
     movable,
     pattern,
     probe,
+    was_feasible,
 )
 from jaxvm.methods.constrained.optimality import (
     Product,
@@ -266,6 +267,25 @@ class AugmentedLagrangian(ConstrainedMethod):
         outer = Outer.around(inner, self.rows)
         return Setup(inner.trial, inner.box, outer, inner.status)
 
+    def inherit(self, state: State, earlier: State) -> tuple[Outer, jax.Array]:
+        """The multipliers, the inner metric, and all but one raise of ρ, lest those add up."""
+        outer, old = state.method, earlier.method
+        learned, usable = self.inner.inherit(outer.inner, old.inner)
+        warm = outer.inner.replace(method=learned, phase=jnp.int32(RESUMING))
+        outer = outer.replace(
+            inner=select(usable & (old.inner.phase != STARTING), warm, outer.inner),
+            multipliers=old.multipliers,
+            raises=jnp.maximum(old.raises - 1, 0),
+        )
+        return outer, was_feasible(earlier) & jnp.isfinite(old.multipliers).all()
+
+    def changes(self, state: State, point: PenalizedPoint) -> jax.Array:
+        return state.method.gauge.changes
+
+    @property
+    def operator(self) -> Any:
+        return self.inner.operator
+
     def tangent(self, state: State, vector: jax.Array) -> jax.Array:
         """A gradient, less Aᵀλ."""
         vector -= _iterate_of(state).jacobian_t_multipliers
@@ -316,7 +336,12 @@ class AugmentedLagrangian(ConstrainedMethod):
 
     def _advance(self, outer: Outer, point: PenalizedPoint) -> Outer:
         """Tell the inner solver, and see whether its round is over."""
-        inner, gauge = wrapper.advance(self.inner, outer.inner, outer.augmented(point)), outer.gauge
+        inner, gauge = (
+            wrapper.advance(
+                self.inner.replace(warm=self.warm), outer.inner, outer.augmented(point)
+            ),
+            outer.gauge,
+        )
         slope = self.inner.tangent(inner, inner.free_gradient()) * gauge.sizes.coarse(point.x)
         slope, gaps = norm(slope), abs(outer.gaps(point.values))
         first_slope = jnp.where(outer.first_slope == 0, slope, outer.first_slope)

@@ -1,5 +1,6 @@
 """What the methods for general constraints share: their points, their probes and their jumps."""
 
+import abc
 import dataclasses
 from typing import Any, Self
 
@@ -9,6 +10,7 @@ import jax.numpy as jnp
 from jaxvm.machine.evaluation import Evaluation
 from jaxvm.machine.method import StagedMethod
 from jaxvm.machine.state import MethodState, State
+from jaxvm.machine.warmth import NOISE_WIDTH
 from jaxvm.methods.constrained.optimality import LOCAL_STEP, ROUNDING_UNITS, Sizes
 from jaxvm.space.feasible.box import Box
 from jaxvm.space.feasible.general import Rows
@@ -88,6 +90,17 @@ class ConstrainedMethod(StagedMethod):
     def persistent(self) -> bool:
         return False
 
+    @abc.abstractmethod
+    def changes(self, state: State, point: Any) -> jax.Array:
+        """How much each constraint changes if x changes by its coarse size."""
+
+    def recognizes(self, state: State, found: Any, beside: Any) -> jax.Array:
+        old: Any = state.current
+        allowed = state.layout.eps**NOISE_WIDTH * (self.changes(state, found) + abs(found.values))
+        allowed += jnp.where(beside.finite, abs(beside.values - found.values), 0)
+        moved = jnp.any(abs(found.values - old.values) > allowed)
+        return super().recognizes(state, found, beside) & ~moved
+
     def for_state(self, state: State) -> Self:
         return super().for_state(state).replace(rows=state.method.rows)
 
@@ -98,6 +111,12 @@ class ConstrainedMethod(StagedMethod):
                 f"state is for {state.method.rows.outline()}, but these are {self.rows.outline()}. "
                 "Give the constraints that it began with, or start afresh from result.x."
             )
+
+
+def was_feasible(state: State) -> jax.Array:
+    """Whether a solve found a feasible point. If not, its multipliers only grew."""
+    assert isinstance(state.best, ConstrainedPoint)
+    return state.best.feasible
 
 
 def movable(state: State, array: jax.Array) -> jax.Array:

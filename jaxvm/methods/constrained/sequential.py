@@ -25,6 +25,7 @@ from jaxvm.machine.evaluation import Evaluation
 from jaxvm.machine.method import Evaluator, Proposal, Report, Setup
 from jaxvm.machine.state import State
 from jaxvm.machine.status import Status, code, first_status, has
+from jaxvm.machine.warmth import TELLING
 from jaxvm.methods.constrained import optimality, subproblem
 from jaxvm.methods.constrained.method import (
     ESCAPES,
@@ -39,6 +40,7 @@ from jaxvm.methods.constrained.method import (
     is_vacuous,
     movable,
     probe,
+    was_feasible,
 )
 from jaxvm.methods.constrained.optimality import (
     ROUNDING_UNITS,
@@ -464,6 +466,29 @@ class SequentialQuadratic(ConstrainedMethod):
         scales = jnp.where(box is None or box.lower < box.upper, self.first.factor.scales, 0)
         method = method.replace(factor=jnp.diag(scales), updates=jnp.int32(0))
         return Setup(x, box, method, first_status((~self.first.valid, Status.BAD_METRIC)))
+
+    def inherit(self, state: State, earlier: State) -> tuple[SQPState, jax.Array]:
+        """J, and the active set. The first subproblem gives λ, and the first step rescales J."""
+        method, old = state.method, earlier.method
+        factor = movable(state, old.factor.T).T
+        if old.step.active.shape == method.step.active.shape:
+            method = method.replace(step=method.step.replace(active=old.step.active))
+        # A variable that was fixed then has a row of zeros.
+        known = jnp.all(movable(state, jnp.all(factor == 0, axis=1).astype(factor.dtype)) == 0)
+        usable = known & jnp.isfinite(factor).all() & (old.updates >= 0) & was_feasible(earlier)
+        return method.replace(factor=factor, updates=jnp.int32(0)), usable
+
+    def changes(self, state: State, point: LinearizedPoint) -> jax.Array:
+        return matmul(abs(point.jacobian), state.method.sizes.coarse(point.x))
+
+    def recognizes(self, state: State, found: Any, beside: Any) -> jax.Array:
+        """A constraint may have turned about the point."""
+        turned, noise = (
+            self.changes(state, found.replace(jacobian=each.jacobian - found.jacobian))
+            for each in (_iterate_of(state), beside)
+        )
+        allowed = noise + state.layout.eps**TELLING * self.changes(state, found)
+        return super().recognizes(state, found, beside) & ~jnp.any(turned > allowed)
 
     def tangent(self, state: State, vector: jax.Array) -> jax.Array:
         """A gradient, less Aᵀλ."""
