@@ -52,6 +52,7 @@ class Parabola(NamedTuple):
     curvature: Array
     noise: float
     roughness: float  # how far the points are from a parabola, as a share of its bend
+    doubt: float  # the noise, as a share of the rise
 
 
 @dataclasses.dataclass
@@ -80,6 +81,7 @@ class Differences:
         # A variable's size is guessed to be at least its floor, until a measurement says otherwise.
         self._eps, self._floors = eps, np.where(x == 0, 1, np.minimum(abs(x), 1))
         self._sizes, self._places = np.zeros((2, x.size))
+        self._noisy = np.zeros(x.size, bool)  # where the usual step has proved too short
         self._parabolas: dict[int, Parabola] = {}  # each fitted where its variable had its place
         self._x = self._centre = np.full(x.size, np.inf)  # the centre is where all were last fitted
 
@@ -112,7 +114,7 @@ class Differences:
         smooth = {i: p for i, p in self._parabolas.items() if p.roughness <= ROUGH or self.given}
         # One reading of the noise may be small by chance.
         usual = np.median([each.noise for each in smooth.values()] or [0])
-        for index, (step, _, (curvature,), noise, _) in smooth.items():
+        for index, (step, _, (curvature,), noise, *_) in smooth.items():
             error = 2 * max(noise, usual, self._rounding) / step
             # Nor does a slope count if its gain is lost in the rounding of f, or its step in x's.
             error += 0.1 * (abs(curvature) * self._rounding) ** 0.5
@@ -126,6 +128,8 @@ class Differences:
 
     def _difference(self, index: int) -> Array:
         central, known = self.scheme == "3-point", self._parabolas.get(index)
+        if self._noisy[index] and not known:
+            return self._fit(index)
         step = known.step if known else self._step(index, self._eps ** (1 / 3 if central else 0.5))
         offsets, rises = self._rises(index, step, 1 + central)
         if not offsets:
@@ -142,19 +146,30 @@ class Differences:
         return self._difference(index) if step > self._eps**2 else self._fit(index)
 
     def _fit(self, index: int) -> Array:
-        """The slope of the best parabola or, if none shows, that over the shortest step."""
+        """The slope of the best parabola or, if none shows, the least doubtful."""
         share, level = self._eps ** (1 / 3), np.zeros_like(self._values)
         # The search begins short, since from afar any hyperbola is a line.
         self._sizes[index] = min(self._sizes[index], max(abs(self._x[index]), self._floors[index]))
         first = self._step(index, share)
-        tried = self._ladder(index, first) or [Parabola(first, level, level, 0, 0)]
-        best = min(tried, key=lambda each: (min(each.roughness, ROUGH), each.step))
-        self._parabolas[index] = best
+        tried = self._ladder(index, first) or [Parabola(first, level, level, 0, 0, 0)]
+        best = min(tried, key=lambda each: (min(each.roughness, ROUGH), each.doubt))
+        best = self._closer(index, best)
+        self._parabolas[index], self._noisy[index] = best, best.step > RUNG**0.5 * first
         # A size is a distance over which the curvature may change, which a long step overstates.
         reach = max(self._sizes[index], best.step / max(best.roughness, share))
         self._sizes[index], self._places[index] = min(best.step / share, reach), self._x[index]
         self._floors[index] = min(self._floors[index], self._sizes[index])
         return best.slope
+
+    def _closer(self, index: int, found: Parabola) -> Parabola:
+        """The same parabola over a shorter step, if this one dwarfs both x and the values."""
+        x, size = abs(self._x[index]), self._rounding / self._eps
+        curvature = np.max(abs(found.curvature), initial=0)
+        if self.given or not (x < found.step and 0 < size < curvature * found.step**2):
+            return found
+        closer = self._parabola(index, self._eps ** (1 / 3) * max(x, (size / curvature) ** 0.5))
+        same = closer and np.allclose(closer.curvature, found.curvature, 0, 0.01 * curvature)
+        return closer if closer and same else found
 
     def _ladder(self, index: int, first: float) -> list[Parabola]:
         """Parabolas over longer steps and then over shorter ones, until one is good."""
@@ -195,7 +210,9 @@ class Differences:
             inner = _moved(self._x, index, 0.43 * a)
             rises.append(self._rise(inner))
             noise = 3 * misfit([a, b, c, inner[index] - self._x[index]], rises)
-        return Parabola(abs(a), cubic, curvature, noise, roughness)
+        with np.errstate(all="ignore"):
+            doubt = np.nan_to_num(max(noise, self._rounding) / np.max(abs(rises[2])), nan=np.inf)
+        return Parabola(abs(a), cubic, curvature, noise, roughness, doubt)
 
     def _rise(self, point: Array) -> Array:
         there = self._function(point)

@@ -34,8 +34,6 @@ from jaxvm.space.layout import Layout
 from jaxvm.staging.debugging import suspends_debugging
 from jaxvm.staging.packing import Packed
 
-# One short step is often an accident of the line search, so `ftol` must hold so often in a row.
-SLIGHT_ITERATIONS = 2
 # With differences a line search is cheap beside a gradient, and so is made this exact.
 CURVATURE, CLOSE_CURVATURE = 0.9, 0.1
 STOPPED_BY_CALLBACK = 99
@@ -191,15 +189,16 @@ class _Settings:
             return LBFGS(options["maxcor"], **shared)
         return BFGS(metric=options["hess_inv0"], max_size=size, **shared)
 
-    def is_slight(self, old: Any, new: Any) -> bool:
-        """Whether an iteration meets `ftol` or `xrtol`, as SciPy defines them for the method."""
+    def slight_change(self, old: Any, new: Any) -> float:
+        """What an iteration changed, if that meets SciPy's `ftol` or `xrtol`. Else infinity."""
         if self.method == "BFGS":
-            share = self.options["xrtol"]
-            return bool(np.linalg.norm(new.x - old.x) < share * (share + np.linalg.norm(new.x)))
-        change, ftol = abs(new.fun - old.fun), self.options["ftol"]
-        if self.method == "SLSQP":
-            return bool(change < ftol and new.violation < ftol)
-        return bool(change < ftol * max(abs(old.fun), abs(new.fun), 1))
+            change, share = np.linalg.norm(new.x - old.x), self.options["xrtol"]
+            allowed = share * (share + np.linalg.norm(new.x))
+        else:
+            change, allowed = abs(new.fun - old.fun), self.options["ftol"]
+        if self.method == "L-BFGS-B":
+            allowed *= max(abs(old.fun), abs(new.fun), 1)
+        return change if change < allowed and new.violation < allowed else np.inf
 
     def code(self, status: Status) -> int:
         return CODES[self.method].get(status, CODES[self.method][None])
@@ -258,7 +257,8 @@ class _Run(Steps):
         self.objective, self.constraints = objective, constraints
         functions = objective, *(each.function for each in constraints)
         self.functions = [each for each in functions if isinstance(each, Function)]
-        self.callers, self.path, self.nit, self.fits = Arithmetic.current(), [x0], 0, 0
+        self.callers, self.path = Arithmetic.current(), [x0]
+        self.nit = self.fits = self.spared = 0
         self.skimmed: set[float] = set()  # the values at which the gradient was a stand-in
 
     def solve(self) -> OptimizeResult:
@@ -271,7 +271,8 @@ class _Run(Steps):
 
     def _begin(self, x: Array) -> None:
         rows = {kind: values for kind, (values, _) in self._general(x).items()}
-        self.regimes, self.slight = [each.regime for each in self.functions], 0
+        self.regimes = [each.regime for each in self.functions]
+        self.change, self.settled = np.inf, False
         self.skims = self.objective.source == DIFFERENCED and x.size > 2
         usual = CLOSE_CURVATURE if self.skims else CURVATURE
         self.curvature = self.settings.options.get("c2") or usual
@@ -304,10 +305,12 @@ class _Run(Steps):
         searching = self.now.tries >= 0
         if (gradient := self._skim() if self.skims and searching else None) is None:
             (gradient,), fits = self.objective(x)[1], self.objective.differences.fits
-            # A step across a change of the differences would teach a false curvature.
+            # A step across a change of the differences would teach a false curvature. But a method
+            # that was spared every step would never learn.
             if searching and fits > self.fits and self.value <= self.now.fun:
-                self.fits = fits
-                self.resume()
+                if self.nit > self.spared:
+                    self.resume()
+                self.fits, self.spared = fits, self.nit
         return self._leaves(self.value, gradient, x)
 
     def _skim(self) -> Array | None:
@@ -346,10 +349,13 @@ class _Run(Steps):
         before, self.now = self.now, self._look()
         if self.now.nit > before.nit:
             self.nit += 1
-            self.slight = self.slight + 1 if self.settings.is_slight(before, self.now) else 0
+            # One short step is often an accident of the line search, and steps that grow have been
+            # cut short by the method's own caution.
+            last, self.change = self.change, self.settings.slight_change(before, self.now)
+            self.settled = self.change <= last < np.inf
             if not self._announce(self.now):
                 return Status.STOPPED
-        if self.slight >= SLIGHT_ITERATIONS or self._is_level(before.trial):
+        if self.settled or self._is_level(before.trial):
             return Status.CONVERGED
         spent = self.objective.calls >= self.settings.options.get("maxfun", np.inf)
         return Status.MAX_EVALS if spent and not self.done else Status.RUNNING
@@ -365,7 +371,7 @@ class _Run(Steps):
     def _is_random(self, x: Array, value: float) -> bool:
         """Random values show no minimum to differences, unless the user has allowed for them."""
         objective = self.objective
-        if objective.source != DIFFERENCED or objective.differences.given or self.slight:
+        if objective.source != DIFFERENCED or objective.differences.given or self.settled:
             return False
         rounding = objective.eps**0.5 * max(abs(value), *abs(objective.first))
         return bool(abs(objective.aside(x)[0] - value) > rounding)

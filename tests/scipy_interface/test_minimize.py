@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.optimize
+import scipy.signal
 import scipy.sparse
 from scipy.integrate import odeint
 from scipy.optimize import (
@@ -423,6 +424,63 @@ def test_the_inequalities_of_a_mixed_constraint_have_the_last_multipliers():
     for solve in minimize, scipy.optimize.minimize:
         result = solve(lambda x: x @ x, np.ones(3), constraints=constraints)
         np.testing.assert_allclose(result.multipliers, [2, 6, 4], rtol=1e-4)
+
+
+@pytest.mark.parametrize("tol", [None, 1e-6])
+@pytest.mark.parametrize("jac", [None, "2-point"])
+@pytest.mark.exhaustive
+def test_a_start_near_zero_is_no_success(jac, tol):
+    result = minimize(
+        lambda x: ((x - 1) ** 2).sum(), [0, 0], (), "SLSQP", jac, bounds=[(1e-9, None)] * 2, tol=tol
+    )
+    assert result.success and result.fun < 1e-10
+
+
+@pytest.mark.parametrize(
+    ("method", "jac", "start"),
+    [("BFGS", None, 2e-14), ("BFGS", "2-point", 2e-14), ("L-BFGS-B", "2-point", 1)],
+)
+def test_a_faint_line_is_found(method, jac, start):
+    def line(height, place):
+        return height / (1 + ((np.linspace(640, 670, 200) - place) / 1.8) ** 2)
+
+    data = line(3e-14, 656.3)
+    result = minimize(lambda p: ((line(*p) - data) ** 2).sum(), [start, 654], (), method, jac)
+    assert result.success
+    np.testing.assert_allclose(result.x, [3e-14, 656.3], rtol=1e-6)
+
+
+@pytest.mark.exhaustive
+def test_a_chemical_equilibrium_with_traces():
+    energies = np.array([-2.2, -35.9, -29.8, -67.9, 0, 0, 7.8, -17.9])
+    atoms = [[1, 0, 1, 1, 0, 0, 2, 1], [4, 2, 0, 0, 2, 0, 6, 4], [0, 1, 1, 2, 0, 2, 0, 1]]
+    result = minimize(
+        lambda n: np.sum(n * (energies + np.log(n / n.sum()))),
+        [0.5] * 8,
+        bounds=[(1e-20, None)] * 8,
+        constraints=LinearConstraint(atoms, [1, 10, 3], [1, 10, 3]),
+    )
+    assert result.success and result.fun == pytest.approx(-113.426, abs=5e-4)
+
+
+@pytest.mark.exhaustive
+def test_a_garch_model_with_a_tiny_variance():
+    def cost(p):
+        shocks = np.append(returns.var(), p[0] + p[1] * returns[:-1] ** 2)
+        variances = scipy.signal.lfilter([1], [1, -p[2]], shocks)
+        with np.errstate(all="ignore"):
+            return np.sum(np.log(variances) + returns**2 / variances) / 2
+
+    returns, variance = np.random.default_rng(0).normal(size=1500), 2e-8
+    for t in range(returns.size):
+        returns[t] *= variance**0.5
+        variance = 4e-10 + 0.06 * returns[t] ** 2 + 0.92 * variance
+    stable = {"type": "ineq", "fun": lambda p: 1 - p[1] - p[2]}
+    result = minimize(cost, [1e-4, 0.05, 0.9], bounds=[(0, 1)] * 3, constraints=stable)
+    scaled = scipy.optimize.minimize(
+        lambda p: cost(p * [1e-9, 1, 1]), [0.4, 0.06, 0.92], method="Nelder-Mead", tol=1e-9
+    )
+    assert result.success and result.fun == pytest.approx(scaled.fun, abs=1e-6)
 
 
 def test_failures_have_scipys_codes():
