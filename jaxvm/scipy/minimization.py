@@ -198,7 +198,7 @@ class _Settings:
             change, allowed = abs(new.fun - old.fun), self.options["ftol"]
         if self.method == "L-BFGS-B":
             allowed *= max(abs(old.fun), abs(new.fun), 1)
-        return change if change < allowed and new.violation < allowed else np.inf
+        return float(change) if change < allowed and new.violation < allowed else np.inf
 
     def code(self, status: Status) -> int:
         return CODES[self.method].get(status, CODES[self.method][None])
