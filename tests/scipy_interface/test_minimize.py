@@ -438,7 +438,7 @@ def test_a_start_near_zero_is_no_success(jac, tol):
 
 @pytest.mark.parametrize(
     ("method", "jac", "start"),
-    [("BFGS", None, 2e-14), ("BFGS", "2-point", 2e-14), ("L-BFGS-B", "2-point", 1)],
+    [("SLSQP", None, 2e-14), ("SLSQP", "2-point", 2e-14), ("L-BFGS-B", "2-point", 1)],
 )
 def test_a_faint_line_is_found(method, jac, start):
     def line(height, place):
