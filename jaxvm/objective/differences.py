@@ -234,7 +234,7 @@ class Differences:
     def _rises(self, index: int, step: float, count: int) -> tuple[list[float], list[Array]]:
         """So many offsets, and the change of the values at each. There are none without room.
 
-        A side that is not finite is given up, and so is a parabola whose first step shows nothing.
+        A side that is not finite is given up, and so is a parabola whose first points show nothing.
         """
         low, here, high = self.lower[index], self._x[index], self.upper[index]
         step = min(step, max(high - here, here - low) / 4)
@@ -247,7 +247,8 @@ class Differences:
             offsets, rises = [p[index] - here for p in points], []
             for point in points:
                 rises.append(self._rise(point))
-                if count == 3 and not (self._shows(rises) or self.given):
+                # One point shows nothing if it is as far beyond a minimum as x is short of it.
+                if len(rises) == 2 < count and not (self._shows(rises) or self.given):
                     return [], []
             if np.isfinite(rises).all():
                 break
