@@ -15,9 +15,10 @@ from jaxvm.fitting.display import plots
 from jaxvm.fitting.display.report import report
 from jaxvm.fitting.display.summary import Findings, summarize
 from jaxvm.fitting.errors import profiles
+from jaxvm.fitting.errors.confidence import as_sigmas
 from jaxvm.fitting.errors.covariance import Curvature, correlations
 from jaxvm.fitting.errors.from_metric import take_steps
-from jaxvm.fitting.errors.profiles import Minimum, as_sigmas
+from jaxvm.fitting.errors.profiles import Minimum
 from jaxvm.fitting.errors.propagation import propagate
 from jaxvm.fitting.problems import Curve, Problem
 from jaxvm.machine.result import Result
@@ -175,19 +176,19 @@ class Fit(Result):
 
         These are MINOS's intervals, by default of one standard deviation. Without a name, each is
         shaped like `x`. An end stops at a bound, is infinite if the profile never rises enough,
-        and is NaN if a solve failed or a lower minimum came to light.
+        and is NaN if a solve failed or a lower minimum came to light. Where the errors are
+        estimated from the residuals, `confidence` allows for that by Student's t.
         """
-        layout, size = self._problem.layout, as_sigmas(sigmas, confidence, 1, self.fun.dtype)
+        layout = self._problem.layout
         indices = range(layout.size) if name is None else [index_of(name, self.names)]
 
         def find(fit: Fit) -> tuple[PyTree, PyTree]:
-            ends = profiles.intervals(
-                fit._minimum, np.array(indices, np.int32), jax.lax.stop_gradient(size)
-            )
+            size = fit._sigmas(sigmas, confidence, 1)
+            ends = profiles.intervals(fit._minimum, np.array(indices, np.int32), size)
             lower, upper = (layout.unpack(end) if name is None else end[0] for end in ends)
             return lower, upper
 
-        return not_differentiable(self._each(find), (self._sources, size))
+        return not_differentiable(self._each(find), (self._sources, sigmas, confidence))
 
     @suspends_debugging
     def contour(
@@ -209,11 +210,12 @@ class Fit(Result):
             raise ValueError(f"A contour needs two parameters, but both are {self.names[pair[0]]}.")
         if as_size("points", points) < 4:
             raise ValueError(f"points must be 4 or more to make a closed curve, but is {points}.")
-        size = as_sigmas(sigmas, confidence, 2, self.fun.dtype)
         curve = self._each(
-            lambda fit: profiles.contour(fit._minimum, pair, jax.lax.stop_gradient(size), points)
+            lambda fit: profiles.contour(
+                fit._minimum, pair, fit._sigmas(sigmas, confidence, 2), points
+            )
         )
-        return not_differentiable(curve, (self._sources, size))
+        return not_differentiable(curve, (self._sources, sigmas, confidence))
 
     @suspends_debugging
     def check(self, key: jax.Array, k: int | None = None) -> Stuffing:
@@ -277,6 +279,13 @@ class Fit(Result):
                 f"{what} needs the fit's values, which are not known under jit, vmap or grad. "
                 "Return the fit and use it outside, or read valid."
             )
+
+    def _sigmas(self, sigmas: Number | None, confidence: Number | None, count: int) -> jax.Array:
+        dof = None
+        if confidence is not None and isinstance(self._problem, Curve):
+            assert self.dof is not None and self._absolute is not None
+            dof = jnp.where(self._absolute, 0, self.dof)
+        return jax.lax.stop_gradient(as_sigmas(sigmas, confidence, count, self.fun.dtype, dof))
 
     @property
     def _varied(self) -> PyTree:

@@ -8,7 +8,6 @@ from it, and so serves every fit.
 """
 
 import functools
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -23,7 +22,6 @@ from jaxvm.fitting.errors.covariance import correlations, standard_deviations
 from jaxvm.fitting.problems import Problem
 from jaxvm.machine.result import Result
 from jaxvm.objective.autodiff.recovery import without_recovery
-from jaxvm.space.checks import Number, check_number
 from jaxvm.space.feasible.polytope import enter
 from jaxvm.staging.control import or_zeros, repeat, select
 from jaxvm.staging.executables import bounded_jit, can_run_now
@@ -421,18 +419,3 @@ def _in_batches(work: Work, minimum: Minimum, lanes: PyTree) -> jax.Array:
 
 
 _at_once = bounded_jit(lambda work, *arguments: work(*arguments), static_argnums=0)
-
-
-def as_sigmas(
-    sigmas: Number | None, confidence: Number | None, count: int, dtype: Any
-) -> jax.Array:
-    """How many standard deviations hold `count` parameters with the given confidence."""
-    if confidence is None:
-        sigmas = 1 if sigmas is None else sigmas
-        check_number("sigmas", sigmas, lambda v: 0 < v < math.inf, "positive")
-        return jnp.asarray(sigmas, dtype)
-    if sigmas is not None:
-        raise ValueError("Give sigmas or confidence, but not both.")
-    check_number("confidence", confidence, lambda v: 0 < v < 1, "between 0 and 1")
-    outside = jnp.asarray(1 - confidence, dtype)
-    return -jax.scipy.special.ndtri(outside / 2) if count == 1 else jnp.sqrt(-2 * jnp.log(outside))

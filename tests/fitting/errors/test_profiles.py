@@ -5,8 +5,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
+import scipy.stats
 
 import jaxvm
+from jaxvm.fitting.errors.confidence import as_sigmas
 from tests.fitting.models import SIGMA, START, X, Y, decay, flat
 
 
@@ -50,3 +52,35 @@ def test_awkward_profiles_in_float32():
     expected = [poisson, [-np.inf, np.inf], [-0.25, 1], [-1, np.nan]]
     for kind, ends in enumerate(expected):
         assert interval(kind) == pytest.approx(ends, abs=3e-3, nan_ok=True), kind
+
+
+def test_an_estimated_variance_gives_the_quantiles_of_t_and_f(dtype):
+    for dof in 1, 2, 3, 30, 10**4, 10**8:
+        for confidence in 0.1, 0.68, 0.95, 1 - 1e-7:
+            t, root = (as_sigmas(None, confidence, n, dtype, np.int32(dof)) for n in (1, 2))
+            close = 1e-5 if dtype is np.float32 else 1e-8
+            assert t == pytest.approx(scipy.stats.t.isf((1 - confidence) / 2, dof), rel=close)
+            outside = scipy.stats.f.sf(float(root) ** 2 / 2, 2, dof)
+            assert outside == pytest.approx(1 - confidence, rel=1e-4)
+
+
+@pytest.mark.exhaustive
+def test_intervals_and_contours_cover_when_sigma_is_estimated():
+    x, count = np.arange(5.0), 1000
+    toys = x[None] + np.random.default_rng(0).normal(0, 0.2, (count, 5))
+    toys[0] = 0.1, 1.2, 1.9, 3.2, 3.9
+
+    def study(y):
+        fit = jaxvm.curve_fit(lambda p, x: p[0] + p[1] * x, x, y, np.ones(2))
+        ends = fit.interval(1, confidence=0.95)
+        return fit.x, fit.covariance, ends, fit.contour(0, 1, confidence=0.95, points=4)[0]
+
+    found = jax.jit(jax.vmap(study))(toys)
+    best, covariance, (lower, upper), edge = jax.device_get(found)
+    np.testing.assert_allclose([lower[0], upper[0]], [0.8, 1.12], atol=1e-3)
+    assert np.mean((lower < 1) & (upper > 1)) == pytest.approx(0.95, abs=0.02)
+    truth, reach = (
+        np.einsum("ti,tij,tj->t", point - best, np.linalg.inv(covariance), point - best)
+        for point in (np.array([0, 1]), edge)
+    )
+    assert np.mean(truth < reach) == pytest.approx(0.95, abs=0.02)
