@@ -187,18 +187,30 @@ def _evaluated(
 
 
 class Ray(Record):
+    """A path from the minimum. Where one held parameter meets a bound, the other goes on along it.
+
+    So a contour reaches the corners that it makes with a bound, even from a minimum on that bound.
+    """
+
     held: jax.Array
     direction: jax.Array  # in which all the parameters are expected to move, from t = 0 to 1
     level: jax.Array  # the rise that is wanted
-    limit: jax.Array  # the t at which it meets a bound
+    turn: jax.Array  # the t at which it meets a bound
+    slide: jax.Array  # the step of the held parameters from there on
+    limit: jax.Array  # the t at which it can go no further
 
     @classmethod
     def of(cls, minimum: Minimum, held: jax.Array, valley: jax.Array, sigmas: jax.Array) -> "Ray":
         """`valley` is in steps, for one standard deviation."""
         level = sigmas**2 * minimum.level(held, valley * minimum.steps)
         direction = sigmas * valley * minimum.steps
-        room = minimum.problem.region.room(minimum.x, jnp.where(held, direction, 0))
-        return cls(held, direction, level, jnp.min(room))
+        region, step = minimum.problem.region, jnp.where(held, direction, 0)
+        room = region.room(minimum.x, step)
+        turn = jnp.min(room)
+        slide = jnp.where(room > turn, jnp.sign(step) * sigmas * minimum.steps, 0)
+        further = jnp.min(region.room(minimum.x + _times(turn, step), slide))
+        limit = turn + jnp.where(jnp.any(slide != 0), further, 0)
+        return cls(held, direction, level, turn, slide, limit)
 
     @property
     def step(self) -> jax.Array:
@@ -206,8 +218,14 @@ class Ray(Record):
         return jnp.where(self.held, self.direction, 0)
 
     def at(self, minimum: Minimum, t: jax.Array) -> jax.Array:
-        step = jnp.where(self.step == 0, 0, t * self.step)
-        return minimum.problem.region.advance(minimum.x, step)[0]
+        region = minimum.problem.region
+        x = region.advance(minimum.x, _times(t, self.step))[0]
+        return region.advance(x, _times(jnp.maximum(t - self.turn, 0), self.slide))[0]
+
+
+def _times(t: jax.Array, step: jax.Array) -> jax.Array:
+    """For a t that may be infinite."""
+    return jnp.where(step == 0, 0, t * step)
 
 
 class _Search(Record):
@@ -295,7 +313,10 @@ def _take_in(
 @for_each_lane
 def _end(minimum: Minimum, ray: Ray, t: jax.Array) -> jax.Array:
     endless = jnp.isinf(t) & jnp.isinf(ray.limit)
-    end = jnp.where(endless, t * ray.step, ray.at(minimum, jnp.minimum(t, 2 * ray.limit)))
+    onward = jnp.where(jnp.isinf(ray.turn), ray.step, ray.slide)
+    last = jnp.where(jnp.isinf(ray.turn), 0, 2 * ray.turn)
+    end = ray.at(minimum, jnp.where(endless, last, jnp.minimum(t, 2 * ray.limit)))
+    end = jnp.where(endless & (onward != 0), t * onward, end)
     return jnp.where(minimum.success & ~jnp.isnan(t), end, jnp.nan)
 
 

@@ -84,3 +84,21 @@ def test_intervals_and_contours_cover_when_sigma_is_estimated():
         for point in (np.array([0, 1]), edge)
     )
     assert np.mean(truth < reach) == pytest.approx(0.95, abs=0.02)
+
+
+@pytest.mark.exhaustive
+def test_a_contour_follows_a_bound_to_its_corners(dtype):
+    def fun(p):
+        return (p[0] + 0.5) ** 2 + p[1] ** 2 + 0.6 * p[0] * p[1]
+
+    # The minimum is on a bound, just inside one, and on one with another nearby.
+    for lower in [0, -np.inf], [-0.56, -np.inf], [0, -0.5]:
+        fit = jaxvm.fit(fun, np.ones(2), errordef=1, bounds=(np.array(lower), None))
+        level = float(fit.fun) + 1
+        corners = np.sort(np.roots([1, 0.6 * lower[0], (lower[0] + 0.5) ** 2 - level]))
+        for pair, points in ((0, 1), 65), ((1, 0), 20):
+            curve = np.asarray(fit.contour(*pair, points=points))[:, pair]
+            on_bound = np.isclose(curve, lower, atol=1e-7)
+            side = curve[on_bound[:, 0], 1]
+            np.testing.assert_allclose([side.min(), side.max()], corners.clip(lower[1]), atol=2e-3)
+            np.testing.assert_allclose(fun(curve[~on_bound.any(axis=1)].T), level, atol=4e-3)
