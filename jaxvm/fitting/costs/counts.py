@@ -4,6 +4,7 @@ That ratio, the deviance, tends to a χ², and is a sum of small terms however m
 """
 
 import abc
+import functools
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -21,9 +22,10 @@ from jaxvm.fitting.costs.calling import (
     shaped,
 )
 from jaxvm.fitting.costs.cost import Cost, Function, Term, as_function, as_program, precision_of
+from jaxvm.fitting.costs.shares import at_open_edges
 from jaxvm.fitting.curves.data import read_measurements
 from jaxvm.fitting.curves.reading import as_floats, cast, first_place
-from jaxvm.staging.records import PyTree, is_traced
+from jaxvm.staging.records import PyTree, is_traced, static
 
 
 def poisson(model: Callable[[PyTree, Any], Any], xdata: Any, counts: Any) -> Cost:
@@ -76,7 +78,9 @@ def binned(
     if total is None and not is_traced(counts) and not counts.any():
         raise ValueError("Every bin is empty, so there is no shape to fit.")
     expected = None if total is None else as_function(total, "total", "params")
-    return Binned(counts, function, edges, expected)
+    return Binned(
+        counts, function, edges, expected, is_traced(edges) or bool(np.isinf(edges).any())
+    )
 
 
 def _read_counts(counts: Any) -> Any:
@@ -166,19 +170,21 @@ class Binned(Counted):
     cdf: Function
     edges: Any
     total: Function | None
+    may_be_open: bool = static()  # whether an outer edge may be infinite
 
-    def expected(self, params: PyTree) -> jax.Array:
-        counts, edges = cast((self.counts, self.edges), precision_of(params))
-        # At an infinite edge the derivative of a cdf is apt to be ∞ · 0.
-        finite = jnp.isfinite(edges)
-        places = jnp.where(finite, edges, edges[1])
-        below = real(call(self.cdf, "cdf", params, places), "cdf")
+    def below(self, params: PyTree, edges: jax.Array) -> jax.Array:
+        below = real(call(self.cdf, "cdf", params, edges), "cdf")
         if below.shape != edges.shape:
             raise ValueError(
                 f"cdf must return one number for each of the {edges.size} edges, but its value "
                 f"has shape {below.shape}."
             )
-        below = jnp.where(finite, below, (edges > 0).astype(below.dtype))
+        return below
+
+    def expected(self, params: PyTree) -> jax.Array:
+        counts, edges = cast((self.counts, self.edges), precision_of(params))
+        cdf = functools.partial(self.below, params)
+        _, below = at_open_edges(cdf, edges) if self.may_be_open else (edges, cdf(edges))
         # Far in the upper tail, the rise of the cdf is lost in its rounding.
         shares, rounding = jnp.diff(below), float(jnp.finfo(below.dtype).eps) * abs(below[1:])
         lost = (counts > 0) & (shares < rounding / 2) & (shares > -4 * rounding)

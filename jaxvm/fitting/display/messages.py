@@ -61,7 +61,8 @@ FAILURES = {
 COST_FAILURES = FAILURES | {
     Status.NONFINITE_START: (
         "The cost or its gradient is NaN or infinite at the start. Look for a sample at which the "
-        "density is zero, a negative count, expectation or total, or a gap in the data."
+        "density is zero, a negative count, expectation or total, a cdf with no limit at an "
+        "infinite edge, or a gap in the data."
     ),
 }
 

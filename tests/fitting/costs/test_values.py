@@ -132,3 +132,31 @@ def test_bad_input_is_named(call, error, text):
 def test_a_function_that_takes_the_data_first_is_doubted():
     with pytest.warns(UserWarning, match="seems to take samples first"):
         costs.unbinned(lambda t, tau: lifetime(tau, t), [1, 2])
+
+
+@pytest.mark.parametrize(
+    ("cdf", "law", "lowest"),
+    [
+        (lambda p, x: 1 - jnp.exp(-x / p), lambda p: scipy.stats.expon(scale=p), 0),
+        (lambda p, x: 1 - jnp.exp(-x / p), lambda p: scipy.stats.expon(scale=p), -np.inf),
+        (lambda p, x: 1 / (1 + jnp.exp(-x / p)), lambda p: scipy.stats.logistic(0, p), -np.inf),
+        (lambda p, x: jnp.arctan(x / p), lambda p: scipy.stats.cauchy(0, p), -np.inf),
+        (lambda p, x: -((1 + x) ** -p), scipy.stats.lomax, 0),
+    ],
+    ids=["exponential", "undefined below", "logistic", "cauchy", "power law"],
+)
+@pytest.mark.exhaustive(after=1)
+def test_a_factor_makes_no_difference_at_an_infinite_edge(cdf, law, lowest, dtype):
+    edges, counts = [lowest, 0.25, 0.5, 1, 2, np.inf], np.array([39, 24, 23, 12, 2])
+
+    def wanted(p):
+        return 2 * scipy.special.kl_div(counts, 100 * np.diff(law(p).cdf(edges))).sum()
+
+    cost = costs.binned(lambda p, x: 7 * p * cdf(p, x), edges, counts)
+    found = jax.jit(jax.value_and_grad(cost))(dtype(0.8))
+    slope = (wanted(0.8 + 1e-6) - wanted(0.8 - 1e-6)) / 2e-6
+    np.testing.assert_allclose(found, [wanted(0.8), slope], rtol=1e-4)
+
+
+def test_a_cdf_without_a_limit_gives_nan():
+    assert np.isnan(evaluate(costs.binned(line, [0, 1, np.inf], [1, 1]), 1.0))
