@@ -8,11 +8,13 @@ import numpy as np
 
 from jaxvm.derivatives.formulas import differentiable, not_differentiable
 from jaxvm.fitting.costs.cost import Cost, Term, terms_of
+from jaxvm.fitting.costs.counts import Counted
 from jaxvm.fitting.errors.covariance import (
     Assessment,
     Curvature,
     Flaw,
     assess,
+    first_flaw,
     standard_deviations,
 )
 from jaxvm.fitting.problems import Problem
@@ -104,13 +106,25 @@ def with_cost(fit: Fit, cost: Any) -> Fit:
     terms = tuple(term.traced(problem.layout.example()) for term in terms_of(cost))
     fit = fit.replace(_terms=without_derivatives(terms))
     if any(term.is_weighted for term in terms):
-        return _with_sandwich(fit, terms)
+        fit = _with_sandwich(fit, terms)
+    if counted := [term for term in terms if isinstance(term, Counted)]:
+        verdict = counted, fit.x, fit.valid, fit._curvature.flaw
+        valid, flaw = _unless_clamped(*without_derivatives(verdict))
+        fit = fit.replace(valid=valid, _curvature=fit._curvature.replace(flaw=flaw))
     counts = [term.measurements for term in terms if term.measurements is not None]
     if len(counts) < len(terms):
         return fit
     bare = problem.replace(program=None)
     dof, believed = _freedom_left(np.int32(sum(counts)), *without_derivatives((bare, fit.x)))
     return fit.replace(dof=dof, _absolute=believed)
+
+
+@bounded_jit
+def _unless_clamped(
+    terms: list[Counted], x: PyTree, valid: jax.Array, flaw: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    clamped = jnp.stack([term.is_clamped(x) for term in terms]).any()
+    return valid & ~clamped, first_flaw((clamped, Flaw.CLAMPED), (~clamped, flaw))
 
 
 @jax.jit

@@ -22,7 +22,7 @@ from jaxvm.fitting.costs.calling import (
     shaped,
 )
 from jaxvm.fitting.costs.cost import Cost, Function, Term, as_function, as_program, precision_of
-from jaxvm.fitting.costs.shares import at_open_edges
+from jaxvm.fitting.costs.shares import at_open_edges, rises
 from jaxvm.fitting.curves.data import read_measurements
 from jaxvm.fitting.curves.reading import as_floats, cast, first_place
 from jaxvm.staging.records import PyTree, is_traced, static
@@ -122,13 +122,23 @@ def deviances(counts: jax.Array, expected: jax.Array) -> jax.Array:
         jnp.where(seen, expected, 1),
     )
     # An expectation that has underflowed costs much, but does not end the fit.
-    least = float(jnp.finfo(mean.dtype).tiny) ** 0.25
-    mean = jnp.where((mean >= 0) & (mean < least), least, mean)
+    mean = jnp.where(_underflows(mean), _least(mean), mean)
     # Near μ = n the terms cancel, and `log1p` keeps the digits of what is left.
     excess = (mean - n) / n
     near = excess > -0.5
-    logarithm = jnp.where(near, jnp.log1p(jnp.where(near, excess, 0)), jnp.log(mean / n))
+    # In units of itself, a tiny μ leaves no 1/μ² to overflow in the Hessian.
+    unit = jax.lax.stop_gradient(1 / jnp.where(near, 1, mean))
+    far = jnp.log(mean * unit) - jnp.log(unit) - jnp.log(n)
+    logarithm = jnp.where(near, jnp.log1p(jnp.where(near, excess, 0)), far)
     return 2 * jnp.where(seen, n * (excess - logarithm), expected)
+
+
+def _least(expected: jax.Array) -> float:
+    return float(jnp.finfo(expected.dtype).tiny) ** 0.8
+
+
+def _underflows(expected: jax.Array) -> jax.Array:
+    return (expected >= 0) & (expected < _least(expected))
 
 
 class Counted(Term):
@@ -136,6 +146,10 @@ class Counted(Term):
 
     @abc.abstractmethod
     def expected(self, params: PyTree) -> jax.Array: ...
+
+    def is_clamped(self, params: PyTree) -> jax.Array:
+        """Whether some count has no say in the fit, since too little is expected there."""
+        return jnp.any((self.counts > 0) & _underflows(self.expected(params)))
 
     def __call__(self, params: PyTree) -> jax.Array:
         expected = self.expected(params)
@@ -182,16 +196,21 @@ class Binned(Counted):
         return below
 
     def expected(self, params: PyTree) -> jax.Array:
+        return self._expected(params)[0]
+
+    def is_clamped(self, params: PyTree) -> jax.Array:
+        expected, lost = self._expected(params)
+        return jnp.any(lost | ((self.counts > 0) & _underflows(expected)))
+
+    def _expected(self, params: PyTree) -> tuple[jax.Array, jax.Array]:
+        """The counts, and those that are a stand-in for what was lost to rounding."""
         counts, edges = cast((self.counts, self.edges), precision_of(params))
         cdf = functools.partial(self.below, params)
-        _, below = at_open_edges(cdf, edges) if self.may_be_open else (edges, cdf(edges))
-        # Far in the upper tail, the rise of the cdf is lost in its rounding.
-        shares, rounding = jnp.diff(below), float(jnp.finfo(below.dtype).eps) * abs(below[1:])
-        lost = (counts > 0) & (shares < rounding / 2) & (shares > -4 * rounding)
-        shares = jnp.where(lost, rounding / 2, shares)
+        edges, below = at_open_edges(cdf, edges) if self.may_be_open else (edges, cdf(edges))
+        shares, lost = rises(cdf, edges, below, counts > 0)
         if self.total is None:
-            return jnp.sum(counts) * (shares / (below[-1] - below[0]))
-        return call_total(self.total, params) * shares
+            return jnp.sum(counts) * (shares / (below[-1] - below[0])), lost
+        return call_total(self.total, params) * shares, lost
 
     @property
     def measurements(self) -> int:

@@ -6,12 +6,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxvm.derivatives.hessian import NOT_DIFFERENTIABLE
+from jaxvm.staging.linalg import matmul
+
 # From a vector like the edges to the distribution function there.
 Cdf = Callable[[jax.Array], jax.Array]
 
 # The distances beyond the histogram at which a limit is sought, as powers of two times its span.
 # They are close at first, since a light tail overflows soon after it has levelled off.
 POWERS = np.array([*range(-4, 12), 16, 24, 32, 48, 64, 96, 128, 256, 512])
+
+# Lobatto's rule on five points of a bin, and Simpson's on three of them.
+NODES = (1 + np.array([-1, -((3 / 7) ** 0.5), 0, (3 / 7) ** 0.5, 1])) / 2
+RULES = np.array([[9, 49, 64, 49, 9], [30, 0, 120, 0, 30]]) / 180
 
 
 def at_open_edges(cdf: Cdf, edges: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -45,3 +52,38 @@ def at_open_edges(cdf: Cdf, edges: jax.Array) -> tuple[jax.Array, jax.Array]:
     below = cdf(places)
     otherwise = jnp.array([0, jnp.nan], below.dtype)
     return places, below.at[ends].set(jnp.where(settled | finite[ends], below[ends], otherwise))
+
+
+def rises(
+    cdf: Cdf, edges: jax.Array, below: jax.Array, seen: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """The rise of the cdf over each bin, and which of those `seen` have lost it to rounding.
+
+    Far in the upper tail a difference has few digits or none, so the density is integrated there.
+    """
+    eps, shares = float(jnp.finfo(below.dtype).eps), jnp.diff(below)
+    rounding = eps * abs(below[1:])
+    blurred = seen & (shares < rounding / eps**0.6)
+    lost = blurred & (shares < rounding / 2) & (shares > -4 * rounding)
+    # Other bins get a place where the density is surely harmless.
+    middle = jax.lax.stop_gradient((edges[1:] + edges[:-1])[jnp.argmax(shares)] / 2)
+    left, width = jnp.where(blurred, edges[:-1], middle), jnp.where(blurred, jnp.diff(edges), 0)
+    points = left[None] + jnp.outer(jnp.asarray(NODES, edges.dtype), width)
+    if (density := _density(cdf, jnp.pad(points, ((0, 0), (0, 1)), "edge"))) is not None:
+        lobatto, simpson = matmul(jnp.asarray(RULES, edges.dtype), density[:, :-1]) * width[None]
+        better = (abs(lobatto - simpson) < lobatto / 2) & (abs(lobatto - shares) <= 4 * rounding)
+        shares, lost = jnp.where(better, lobatto, shares), lost & ~better
+    return jnp.where(lost, rounding / 2, shares), lost
+
+
+def _density(cdf: Cdf, points: jax.Array) -> jax.Array | None:
+    """At each row of points, unless the cdf has a derivative rule that is not written in JAX."""
+
+    def slope(x: jax.Array) -> jax.Array:
+        return jax.jvp(cdf, (x,), (jnp.ones_like(x),))[1]
+
+    try:
+        jax.eval_shape(jax.vmap(lambda x: jax.jvp(slope, (x,), (x,))), points)
+    except NOT_DIFFERENTIABLE:
+        return None
+    return jax.vmap(slope)(points)

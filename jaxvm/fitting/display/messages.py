@@ -48,6 +48,11 @@ FLAWS = {
         "Too few residuals lie within loss_scale to estimate the errors from. Raise loss_scale to "
         "about the scatter of the good points, in units of sigma, or improve p0."
     ),
+    Flaw.CLAMPED: (
+        "Some counts lie where the model expects none, or too few to compute, so the fit has "
+        "ignored them. Give the model a background or a heavier tail, leave those bins out, or use "
+        "float64."
+    ),
     Flaw.UNCONFIRMED: (
         "Random steps did not confirm the learned metric: fun did not curve as predicted, or did "
         'not lead back to the same point. covariance="hessian" may name the cause.'

@@ -118,7 +118,8 @@ class Summary:
                 reasons[-1] += f" {worst}"
         if self.runaways[row].any():
             return reasons
-        if flaw != Flaw.NONE and (self.success[row] or flaw in (Flaw.INDEFINITE, Flaw.SINGULAR)):
+        causes = Flaw.INDEFINITE, Flaw.SINGULAR, Flaw.CLAMPED
+        if flaw != Flaw.NONE and (self.success[row] or flaw in causes):
             reasons.append(flaws[flaw].format(names=self._listed(self.undetermined[row])))
         return reasons
 

@@ -29,6 +29,7 @@ class Flaw(enum.IntEnum):
     UNCONFIRMED = 6
     BAD_ERRORDEF = 7
     NARROW_LOSS = 8
+    CLAMPED = 9
 
 
 def first_flaw(*cases: tuple[jax.Array, Flaw | jax.Array]) -> jax.Array:

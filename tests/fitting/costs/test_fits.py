@@ -199,3 +199,25 @@ def test_the_constraints_of_a_cost_take_the_parameters_alone():
     x = np.array([0.2, 1.1, 1.9, 2.4, 4.0])
     fit = jaxvm.fit(costs.unbinned(gaussian, x), UNIT, equalities=lambda p: p["mean"] - 1)
     assert fit.valid and fit.x["width"] == pytest.approx(np.mean((x - 1) ** 2) ** 0.5)
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("kind", ["poisson", "binned"])
+def test_far_counts_have_their_say_or_the_fit_is_not_valid(kind, dtype):
+    edges, bulk = np.linspace(-10, 50, 241), np.random.default_rng(0).normal(size=1000)
+    centres = (edges[1:] + edges[:-1]) / 2
+
+    def fit(counts):
+        if kind == "binned":
+            cost = costs.binned(lambda p, x: norm.cdf(x, p["mean"], p["width"]), edges, counts)
+        else:
+            cost = costs.poisson(lambda p, x: 1003 / 4 * jnp.exp(gaussian(p, x)), centres, counts)
+        return jaxvm.fit(cost, {"mean": 0, "width": 1})
+
+    counts = np.histogram([*bulk, 8.1, 8.1, 8.1], edges)[0]
+    # Sheppard's correction takes out the spread that binning adds.
+    width = np.sqrt(np.repeat(centres, counts).var() - (kind == "binned") / 16 / 12)
+    near, far = fit(counts), fit(np.histogram([*bulk, 49.9], edges)[0])
+    assert near.valid and near.x["width"] == pytest.approx(width, abs=1e-3)
+    assert near.errors["width"] == pytest.approx(width / 2006**0.5, rel=0.02)
+    assert not far.valid and "ignored them" in far.message
