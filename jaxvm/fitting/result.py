@@ -13,7 +13,7 @@ from jaxvm.drivers.minimum_check import Stuffing
 from jaxvm.fitting.costs.cost import Term
 from jaxvm.fitting.display import plots
 from jaxvm.fitting.display.report import report
-from jaxvm.fitting.display.summary import Findings, summarize
+from jaxvm.fitting.display.summary import Findings, summarize, tested_chi_square
 from jaxvm.fitting.errors import profiles
 from jaxvm.fitting.errors.confidence import as_sigmas
 from jaxvm.fitting.errors.covariance import Curvature, correlations
@@ -79,10 +79,14 @@ class Fit(Result):
 
     @property
     def p_value(self) -> jax.Array | None:
-        """The chance of so high a χ². It is NaN if `sigma` is relative, or the loss robust."""
+        """The chance of so high a χ². It is NaN if `sigma` is relative, or the loss robust.
+
+        For small counts it is taken from the deviance's own distribution, which is not χ²'s.
+        """
         if self.dof is None or self._absolute is None:
             return None
-        chance = jax.scipy.special.gammaincc(self.dof.astype(self.fun.dtype) / 2, self.fun / 2)
+        chi2, dof = tested_chi_square(self._findings) if self._terms else (self.fun, self.dof)
+        chance = jax.scipy.special.gammaincc(dof.astype(chi2.dtype) / 2, chi2 / 2)
         return jnp.where(self._absolute & (self.dof > 0) & (self._chi2 is None), chance, jnp.nan)
 
     @property

@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxvm.fitting.costs.cost import Term
 from jaxvm.fitting.costs.counts import Counted
+from jaxvm.fitting.costs.goodness import as_chi_square
 from jaxvm.fitting.display.messages import (
     COST_FAILURES,
     CURVE_FAILURES,
@@ -175,7 +176,8 @@ def summarize(fit: Findings) -> Summary:
         dof, absolute = rows(fit.dof), rows(fit.absolute)
         import scipy.special  # At the top it would be a quarter of the time to import jaxvm.
 
-        chance = scipy.special.chdtrc(dof, rows(fit.fun).astype(np.float64))
+        chi2, freedom = (rows(each).astype(np.float64) for each in tested_chi_square(fit))
+        chance = scipy.special.chdtrc(freedom, chi2)
         p_value = np.where(absolute & (dof > 0) & (loss is None), chance, np.nan)
     return Summary(
         names=names,
@@ -206,6 +208,19 @@ def summarize(fit: Findings) -> Summary:
         success=rows(fit.success),
         valid=rows(fit.valid),
     )
+
+
+def tested_chi_square(fit: Findings) -> tuple[jax.Array, jax.Array]:
+    """The χ² and the degrees of freedom that give `p_value`."""
+
+    def of_counts(fit: Findings) -> tuple[jax.Array, jax.Array]:
+        place = fit.problem.layout, fit.x, fit.curvature.root
+        return as_chi_square(fit.terms, *place, fit.fun, fit.dof)
+
+    assert fit.dof is not None
+    if not any(isinstance(term, Counted) for term in fit.terms):
+        return fit.fun, fit.dof
+    return over_batch(of_counts, fit, np.ndim(fit.status))
 
 
 def _expects_negative_counts(fit: Findings) -> np.ndarray:

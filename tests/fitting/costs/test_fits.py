@@ -221,3 +221,34 @@ def test_far_counts_have_their_say_or_the_fit_is_not_valid(kind, dtype):
     assert near.valid and near.x["width"] == pytest.approx(width, abs=1e-3)
     assert near.errors["width"] == pytest.approx(width / 2006**0.5, rel=0.02)
     assert not far.valid and "ignored them" in far.message
+
+
+@pytest.mark.exhaustive
+def test_p_values_are_even_however_small_the_counts(dtype):
+    x, rng = np.linspace(-1, 1, 2000), np.random.default_rng(6)
+
+    @jax.jit
+    @jax.vmap
+    def fit(counts):
+        cost = costs.poisson(lambda p, x: jnp.exp(p[0] + p[1] * x), x, counts)
+        return jaxvm.fit(cost, np.zeros(2))
+
+    for level in -2.5, 0.2, 2, 6:
+        fits = fit(rng.poisson(np.exp(level + 0.3 * x), (200, x.size)).astype(dtype))
+        assert scipy.stats.kstest(fits.p_value, "uniform").pvalue > 0.01, level
+        assert sum("Poor fit" in text for text in fits.message) <= 2
+    wrong = fit(rng.poisson(np.exp(np.sin(9 * x)), (200, x.size)).astype(dtype))
+    assert all("Poor fit" in text for text in wrong.message)
+
+
+@pytest.mark.exhaustive
+def test_p_values_of_a_sparse_histogram_beside_a_measurement_are_even():
+    edges, rng = np.linspace(-6, 6, 101), np.random.default_rng(7)
+
+    def p_value(counts, outside):
+        cost = costs.binned(lambda p, x: norm.cdf(x, p["mean"], p["width"]), edges, counts)
+        return jaxvm.fit(cost + costs.normal(lambda p: p["mean"], outside, 0.1), UNIT).p_value
+
+    toys = rng.multinomial(60, np.diff(scipy.stats.norm.cdf(edges)), 500)
+    found = jax.jit(jax.vmap(p_value))(toys, rng.normal(0, 0.1, 500))
+    assert scipy.stats.kstest(found, "uniform").pvalue > 0.01
