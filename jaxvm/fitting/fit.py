@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxvm.derivatives.conditions import Lagrangian
-from jaxvm.derivatives.hessian import dense_hessian, rounding, with_hessian
+from jaxvm.derivatives.hessian import dense_hessian, rounding, trace_hessian, with_hessian
 from jaxvm.diagnostics.monitor import Monitor
 from jaxvm.drivers.loop import Stop
 from jaxvm.drivers.minimize import finish, solve
@@ -19,7 +19,7 @@ from jaxvm.drivers.stepping import TINY_STEP
 from jaxvm.drivers.warm import in_form_of
 from jaxvm.fitting.build_fit import assemble
 from jaxvm.fitting.cost_fit import read_errordef, rough_errors, with_cost, with_data_apart
-from jaxvm.fitting.errors.covariance import Assessment, assess, from_hessian, without
+from jaxvm.fitting.errors.covariance import Assessment, Flaw, assess, from_hessian, without
 from jaxvm.fitting.errors.from_metric import assess_metric
 from jaxvm.fitting.lost_digits import checked_fit
 from jaxvm.fitting.problems import Objective, OnTangentPlane, Surface
@@ -30,6 +30,7 @@ from jaxvm.methods.constrained.solver import SQP
 from jaxvm.methods.dense.broyden import BFGS
 from jaxvm.methods.solver import Solver, checked_method, method_of, with_settings
 from jaxvm.objective.autodiff.recovery import recovering_late
+from jaxvm.objective.autodiff.robust import reversible
 from jaxvm.objective.constraints import General
 from jaxvm.objective.tracing import with_gradient
 from jaxvm.space.any_start import amending_result, takes_any_start
@@ -38,7 +39,7 @@ from jaxvm.space.feasible.box import Bounds, Box
 from jaxvm.space.feasible.region import Region
 from jaxvm.space.layout import Layout, as_parameters
 from jaxvm.staging.debugging import suspends_debugging
-from jaxvm.staging.executables import ahead, bounded_jit
+from jaxvm.staging.executables import ahead, bounded_jit, can_run_now
 from jaxvm.staging.kernels.call import call_as_kernel
 from jaxvm.staging.linalg import matmul
 from jaxvm.staging.program import Program, without_custom_rules
@@ -201,7 +202,14 @@ def _judge_by_hessian(
             (answer.x, answer.fun, answer.jac, answer.success)
         )
         with _advising_the_metric():
-            return judge(find(hessian, x), bare, (x, fun, jac, success), errordef, eps)
+            inputs = find(hessian, x), bare, (x, fun, jac, success), errordef, eps
+        # float32 leaves too few digits to tell a small eigenvalue from rounding by its size.
+        is_single = layout.dtype == np.float32 and layout.size > 1
+        if not is_single or can_run_now((inputs, objective)):
+            found = judge(*inputs)
+            if not is_single or np.asarray(found.curvature.flaw) != Flaw.SINGULAR:
+                return found
+        return _assess_twice(*inputs, without_derivatives(objective))
 
     return assessed
 
@@ -266,15 +274,30 @@ _apply = bounded_jit(lambda program, x: program(x))
 _flat = jax.jit(lambda x: Layout.of(x, flat=True).pack(x))
 
 
-@jax.jit
-def _assess_hessian(
-    hessian: jax.Array, problem: Objective, answer: tuple[Any, ...], errordef: jax.Array, eps: float
+def _assessment(
+    hessian: jax.Array,
+    problem: Objective,
+    answer: tuple[Any, ...],
+    errordef: jax.Array,
+    eps: float,
+    objective: Program | None = None,
 ) -> Assessment:
+    """Given the objective, it measures the curvature along each eigenvector once more."""
     (x, fun, jac, success), layout = answer, problem.layout
     x, gradient = layout.pack(x), layout.pack_gradient(jac)
-    curvature = from_hessian(hessian, gradient, x, problem.region, errordef, eps)
+    products = None if objective is None else functools.partial(_products, objective, layout, x)
+    curvature = from_hessian(hessian, gradient, x, problem.region, errordef, eps, products)
     noise = eps * (abs(fun) + jnp.sum(eps * (curvature.scale * x) ** 2))
     return assess(curvature, gradient, success, errordef, 8 * noise)
+
+
+_assess_hessian, _assess_twice = jax.jit(_assessment), bounded_jit(_assessment)
+
+
+def _products(objective: Program, layout: Layout, x: jax.Array, rows: jax.Array) -> jax.Array:
+    program = reversible(objective)
+    product = trace_hessian(lambda x: program(layout.unpack(x))[0], x)(x)
+    return jax.lax.map(product, rows)
 
 
 def _hessian_form(layout: Layout, objective: Program, x: jax.Array, root: jax.Array) -> jax.Array:

@@ -5,7 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.linalg
+import scipy.special
 from iminuit import Minuit
+from sklearn.datasets import load_breast_cancer
 
 import jaxvm
 from tests.fitting.models import (
@@ -252,3 +254,27 @@ def test_a_solver_that_keeps_large_leaves_apart_gives_the_errors_its_bounds():
         fixed={"grid": True},
     )
     assert fit.valid and not fit.errors["grid"].any() and fit.errors["free"] == pytest.approx(2)
+
+
+@pytest.mark.exhaustive
+@jax.enable_x64(False)
+def test_float32_tells_a_strong_correlation_from_a_redundancy():
+    features, labels = load_breast_cancer(return_X_y=True)
+    design = np.column_stack([np.ones(len(labels)), features[:, :10]])
+
+    def nll(p, design):
+        return jnp.sum(jnp.logaddexp(0, design @ p) - labels.astype(np.float32) * (design @ p))
+
+    def regress(design):
+        return jaxvm.fit(nll, np.zeros(11), (design,), errordef=0.5)
+
+    redundant = design.copy()
+    redundant[:, 10] = 0.3 * design[:, 2] + 1.7 * design[:, 5]
+    for fit in regress, jax.jit(regress):
+        found = fit(design)
+        chances = scipy.special.expit(design @ np.asarray(found.x))
+        covariance = np.linalg.inv(design.T * chances * (1 - chances) @ design)
+        assert found.valid
+        np.testing.assert_allclose(found.errors, np.sqrt(np.diag(covariance)), rtol=0.01)
+        found = fit(redundant)
+        assert not found.valid and found.undetermined[np.array([2, 10])].all()

@@ -5,6 +5,7 @@ of the parameters. Fixed variables, and those on a bound, are held where they ar
 """
 
 import enum
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -118,7 +119,9 @@ def from_hessian(
     region: Region,
     errordef: jax.Array,
     eps: float,
+    products: Callable[[jax.Array], jax.Array] | None = None,
 ) -> Curvature:
+    """`products` multiplies each of its rows by the Hessian, without forming that."""
     diagonal = abs(jnp.diag(hessian)) / 2
     scale = region.complete(jnp.where(jnp.isfinite(diagonal), jnp.sqrt(diagonal), 0))
     plane = held_at(region, x).steps(x, scale)
@@ -134,8 +137,17 @@ def from_hessian(
     # Beside a curved valley of minima, the curvature along it is in proportion to the gradient.
     reach = jnp.linalg.norm(scale * x) + jnp.sqrt(errordef)
     offset = jnp.linalg.norm(plane.tangent(gradient / scale)) / reach
-    threshold = eps**0.7 + jnp.fmin(10 * offset, 1e-4)
-    curvature = _invert(values, plane.tangent(vectors.T).T, threshold, scale)
+    bend, vectors = jnp.fmin(10 * offset, 1e-4), plane.tangent(vectors.T).T
+    threshold = eps**0.7 + bend
+    kept = values > threshold
+    if products is not None:
+        # A product with a flat direction cancels in each term, before a long sum can round it. So
+        # a small eigenvalue is no rounding if that second measurement finds it too.
+        rows = vectors.T / scale[None]
+        again = jnp.sum(jnp.where(rows == 0, 0, rows * products(rows)), axis=1) / 2
+        confirmed = (abs(again - values) < again / 4) & (again > 2 * eps * jnp.max(values) + bend)
+        values, kept = jnp.where(confirmed & ~kept, again, values), kept | confirmed
+    curvature = _invert(values, vectors, threshold, scale, kept)
     return curvature.replace(
         undetermined=curvature.undetermined & finite,
         flaw=first_flaw(
@@ -152,7 +164,8 @@ def from_jacobian(point: Linearization, region: Region) -> Curvature:
     plane = held_at(region, point.x).steps(point.x, scale)
     matrix = plane.tangent(jnp.where(point.finite, point.factor / scale[None], 0))
     values, vectors = singular(jnp.vstack([matrix, _complement(plane)]))
-    curvature = _invert(values**2, plane.tangent(vectors.T).T, rank_threshold(point) ** 2, scale)
+    values, threshold = values**2, rank_threshold(point) ** 2
+    curvature = _invert(values, plane.tangent(vectors.T).T, threshold, scale, values > threshold)
     return curvature.replace(
         undetermined=curvature.undetermined & point.finite,
         flaw=first_flaw((~point.finite, Flaw.NOT_FINITE), (point.finite, curvature.flaw)),
@@ -166,9 +179,8 @@ def _complement(plane: Plane) -> jax.Array:
 
 
 def _invert(
-    values: jax.Array, vectors: jax.Array, threshold: jax.Array, scale: jax.Array
+    values: jax.Array, vectors: jax.Array, threshold: jax.Array, scale: jax.Array, kept: jax.Array
 ) -> Curvature:
-    kept = values > threshold
     root = jnp.where(kept, vectors / jnp.sqrt(values)[None], 0)
     # A parameter is undetermined if the flat directions would dominate its variance, even with all
     # the curvature that rounding could hide.
