@@ -19,6 +19,7 @@ from jaxvm.drivers.stepping import TINY_STEP
 from jaxvm.drivers.warm import in_form_of
 from jaxvm.fitting.build_fit import assemble
 from jaxvm.fitting.cost_fit import read_errordef, rough_errors, with_cost, with_data_apart
+from jaxvm.fitting.display.messages import NO_HESSIAN
 from jaxvm.fitting.errors.covariance import Assessment, Flaw, assess, from_hessian, without
 from jaxvm.fitting.errors.from_metric import assess_metric
 from jaxvm.fitting.lost_digits import checked_fit
@@ -34,7 +35,7 @@ from jaxvm.objective.autodiff.robust import reversible
 from jaxvm.objective.constraints import General
 from jaxvm.objective.tracing import with_gradient
 from jaxvm.space.any_start import amending_result, takes_any_start
-from jaxvm.space.checks import Number, check_fixed, explains_keywords
+from jaxvm.space.checks import Number, check_fixed, explains_keywords, warn
 from jaxvm.space.feasible.box import Bounds, Box
 from jaxvm.space.feasible.region import Region
 from jaxvm.space.layout import Layout, as_parameters
@@ -60,7 +61,7 @@ def fit(
     constraints: Any = None,
     bounds: Bounds | None = None,
     solver: Solver | None = None,
-    covariance: Literal["hessian", "metric"] = "hessian",
+    covariance: Literal["hessian", "metric"] | None = None,
     has_aux: bool = False,
     monitor: Monitor | None = None,
     history: bool | int = False,
@@ -89,7 +90,8 @@ def fit(
         solver: By default `BFGS()`, or `SQP()` with `equalities` or `inequalities`. It is given
             `errors`, `fixed` and `constraints`.
         covariance: "hessian" inverts the exact Hessian. "metric" needs only gradients: it takes
-            the solver's own estimate, once random steps have taught and confirmed it.
+            the solver's own estimate, once random steps have taught and confirmed it. The default
+            is "hessian" or, with a warning, "metric" where JAX cannot take second derivatives.
         has_aux: Whether `fun` returns `(value, aux)`.
         monitor, history, stop, time_limit: As for `minimize`.
         equalities, inequalities: As for `minimize`. The errors respect those that are active.
@@ -129,13 +131,19 @@ def fit(
     # The errors have their safeguards, even if the solver has none.
     gradient = posed.gradient if posed.method.safeguards else with_gradient(objective, layout)
     problem = Objective(region, layout, gradient, surface=Surface.of(general, layout))
-    judge: Callable[[Result], Assessment]
-    if covariance == "metric":
-        judge = functools.partial(_judge_by_metric, problem, errordef)
-    elif general is None:
-        judge = _judge_by_hessian(objective, problem, x0, errordef)
-    else:
-        judge = functools.partial(_judge_by_lagrangian, objective, general, problem, errordef)
+    judge: Callable[[Result], Assessment] = functools.partial(_judge_by_metric, problem, errordef)
+    try:
+        if covariance != "metric" and general is None:
+            judge = _judge_by_hessian(objective, problem, x0, errordef)
+        elif covariance != "metric" and general is not None:
+            with _advising_the_metric():  # The Lagrangian is traced only after the solve.
+                with_hessian(objective, layout, _flat(without_derivatives(x0)))
+            judge = functools.partial(_judge_by_lagrangian, objective, general, problem, errordef)
+    except TypeError:
+        if covariance == "hessian" or not method_of(solver).dense:
+            raise
+        warn(NO_HESSIAN)
+        covariance = "metric"
 
     result = finish(solve(task, monitor, history, time_limit), conditions, has_aux)
     with amending_result(lambda _: result, otherwise=result):
@@ -250,7 +258,9 @@ def _configure(solver: Solver | None, default: Callable[..., Solver], **settings
     return with_settings(solver, **given)
 
 
-def _check_covariance(covariance: str, solver: Solver) -> None:
+def _check_covariance(covariance: str | None, solver: Solver) -> None:
+    if covariance is None:
+        return
     if not isinstance(covariance, str) or covariance not in ("hessian", "metric"):
         raise ValueError(f'covariance must be "hessian" or "metric", but is {covariance!r}.')
     if covariance == "metric" and not method_of(solver).dense:

@@ -10,6 +10,11 @@ TOO_COARSE = (
     "and give the starting values as Python floats or float64 arrays."
 )
 
+NO_HESSIAN = (
+    "JAX cannot take the second derivatives of fun, so the errors come from its gradient, as with "
+    'covariance="metric". Pass that to silence this warning.'
+)
+
 UNLIKELY = 1e-3
 POOR_FIT = (
     f"Poor fit: p_value is below {UNLIKELY}. The model misses the data, or sigma is too small."

@@ -54,8 +54,19 @@ def test_the_metric_gives_errors_without_a_hessian():
     assert not singular.valid and "did not confirm" in singular.message
 
 
-def test_without_a_hessian_the_default_points_to_the_metric():
+@pytest.mark.exhaustive
+def test_without_a_hessian_the_default_falls_back_to_the_metric_and_says_so():
+    with pytest.warns(UserWarning, match='covariance="metric"'):
+        fit = jaxvm.fit(outside_jax, jnp.full(3, 0.1), (HESSIAN,), errordef=0.5)
+    assert fit.valid
+    np.testing.assert_allclose(fit.covariance, np.linalg.inv(HESSIAN @ HESSIAN), rtol=0.01)
+
+
+def test_a_covariance_that_cannot_be_had_is_refused():
+    def fit():
+        return jaxvm.fit(outside_jax, jnp.ones(3), (HESSIAN,), errordef=0.5, covariance="hessian")
+
     with pytest.raises(TypeError, match='covariance="metric"'):
-        jax.eval_shape(lambda: jaxvm.fit(outside_jax, jnp.ones(3), (HESSIAN,), errordef=0.5))
+        jax.eval_shape(fit)
     with pytest.raises(ValueError, match="whole metric"):
         jaxvm.fit(jnp.sum, 1.0, errordef=1, covariance="metric", solver=jaxvm.LBFGS())
