@@ -199,7 +199,7 @@ class WithProducts(Evaluator):
 
         def rescale(sizes: Sizes) -> Sizes:
             even = optimality.equilibrated(sizes, point, by_rows, by_columns)
-            return sizes.rescaled(x, even, outer.nudged.astype(jnp.int32))
+            return sizes.rescaled(x, even, outer.nudged.astype(jnp.int32), jnp.sum(outer.rows.is_equality))
 
         sizes = when(outer.task == SURVEYING, rescale, outer.gauge.sizes).reaching(point)
         fine, own, coarse = jax.lax.map(by_rows, jnp.stack([sizes.fine(x), x, sizes.coarse(x)]))

@@ -698,7 +698,8 @@ def _rescaled(state: State, point: LinearizedPoint) -> Sizes:
         lambda scales: matmul(magnitudes, scales),
         lambda weights: matmul(weights, magnitudes),
     )
-    return sizes.rescaled(point.x, even, restarts)
+    chain = jnp.sum(state.method.rows.is_equality & jnp.any(magnitudes > 0, axis=1))
+    return sizes.rescaled(point.x, even, restarts, chain)
 
 
 def _as_modelled(state: State, point: LinearizedPoint) -> LinearizedPoint:
