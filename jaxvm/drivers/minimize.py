@@ -107,6 +107,7 @@ def minimize(
         inequalities=inequalities,
         stop=stop,
         l1=l1,
+        earlier=warm_start if state is None else state,
     )
     problem, conditions = posed.problem(state, warm_start)
     result = solve(problem.replace(batching=batching), monitor, history, time_limit)

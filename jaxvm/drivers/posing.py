@@ -14,7 +14,7 @@ from jaxvm.machine.evaluation import Evaluation
 from jaxvm.machine.method import Evaluator, Method
 from jaxvm.machine.state import State
 from jaxvm.machine.status import Status, code
-from jaxvm.methods.constrained.augmented import AugmentedLagrangian
+from jaxvm.methods.constrained.augmented import AugmentedLagrangian, Outer
 from jaxvm.methods.constrained.solver import SQP
 from jaxvm.methods.lbfgs.orthant import OrthantWise, Penalized, check_takes_penalty
 from jaxvm.methods.lbfgs.solver import LBFGS
@@ -29,6 +29,7 @@ from jaxvm.objective.tracing import trace_for_each_device, trace_objective, with
 from jaxvm.space import vectors
 from jaxvm.space.checks import check_number
 from jaxvm.space.feasible.box import Bounds, Box
+from jaxvm.space.feasible.general import Rows
 from jaxvm.space.feasible.reading import read_bounds
 from jaxvm.space.feasible.region import Region
 from jaxvm.space.layout import Layout
@@ -39,6 +40,8 @@ from jaxvm.staging.records import PyTree, Record, is_traced
 DEFAULT_SOLVER = LBFGS()
 # With no solver given, SQP takes up to so many variables and constraints.
 DENSE_VARIABLES, DENSE_CONSTRAINTS = 500, 5_000
+# It takes so many variables if a third of them follow from equalities, which it eliminates.
+CHAIN_VARIABLES = 2_500
 
 _UNBOUNDED = Box(-jnp.inf, jnp.inf)
 
@@ -99,8 +102,12 @@ def pose(
     inequalities: Function | None,
     stop: Stop | None,
     l1: PyTree = None,
+    earlier: State | None = None,
 ) -> Posed:
-    """Trace each of the user's functions once. `x0` is the parameters, or only their shapes."""
+    """Trace each of the user's functions once. `x0` is the parameters, or only their shapes.
+
+    The default method is that of an `earlier` state, if the solve goes on from one.
+    """
     method, general = checked_method(solver), None
     is_constrained = equalities is not None or inequalities is not None
     if l1 is not None:
@@ -108,9 +115,8 @@ def pose(
     if is_constrained or method.takes_constraints:
         flat = Layout.of(x0, flat=True)
         general = trace_constraints(equalities, inequalities, flat, args)
-        small = flat.size <= DENSE_VARIABLES and general.rows.count <= DENSE_CONSTRAINTS
-        if solver is DEFAULT_SOLVER and small:
-            method = method_of(SQP())
+        if solver is DEFAULT_SOLVER and _suits_sqp(flat.size, general.rows, earlier):
+            method = method_of(SQP(max_size=CHAIN_VARIABLES))
         if not method.takes_constraints:
             method = AugmentedLagrangian.around(method)
     function, x0, layout = trace_for_each_device(
@@ -186,6 +192,12 @@ class Constrained(Record):
 
 def constrained(objective: Objective, evaluator: Evaluator | None) -> Objective:
     return objective if evaluator is None else Constrained(objective, evaluator)
+
+
+def _suits_sqp(size: int, rows: Rows, earlier: State | None) -> bool:
+    augmented = isinstance(earlier, State) and isinstance(earlier.method, Outer)
+    chain = size <= min(CHAIN_VARIABLES, 3 * rows.equalities) and not augmented
+    return (size <= DENSE_VARIABLES or chain) and rows.count <= DENSE_CONSTRAINTS
 
 
 def _check_kind(name: str, state: State, method: Method, layout: Layout) -> None:

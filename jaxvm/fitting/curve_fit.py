@@ -14,6 +14,7 @@ from jaxvm.drivers.minimize import solve
 from jaxvm.drivers.posing import trace_stop
 from jaxvm.fitting.build_fit import assemble
 from jaxvm.fitting.curve_errors import Conclusion, from_scatter, jacobian_form, robust_errors
+from jaxvm.fitting.curves.constrained_search import ConstrainedSearch
 from jaxvm.fitting.curves.data import Data
 from jaxvm.fitting.curves.gaps import read_by_policy
 from jaxvm.fitting.curves.losses import Loss, read_loss, shrunk
@@ -87,7 +88,7 @@ def curve_fit(
         monitor, history: As for `minimize`. They follow every try, so χ² may rise between two.
         stop, time_limit: As for `minimize`.
         equalities, inequalities: Functions of the parameters alone, whose values are to be zero,
-            and zero or more. With either, `SQP` makes one descent, from `p0`.
+            and zero or more. With either, `SQP` makes the descents.
         loss: What a weighted residual costs: by default its square. The others grow more slowly,
             so that outliers pull less, and take the errors from the residuals. With
             `absolute_sigma`, those are never less than `sigma` gives by least squares.
@@ -187,7 +188,8 @@ def _pose(curve: Curve, p0: PyTree, outline: Outline, absolute: jax.Array) -> Pr
         return Problem(method, curve.region, curve.squares, p0, conclusion=conclusion)
     scales = _first_scales(*without_derivatives((curve, p0)))
     posed = curve.surface.pose(curve, curve.region, p0, scales, curve.max_evals)
-    return posed.replace(conclusion=conclusion.replace(curve=curve))
+    searching = ConstrainedSearch(**vars(posed.method), squares=curve.squares, outline=outline)
+    return posed.replace(method=searching, conclusion=conclusion.replace(curve=curve))
 
 
 @bounded_jit

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from jaxvm.machine.state import State
-from jaxvm.machine.status import Status
+from jaxvm.machine.status import Status, message_in_float64
 from jaxvm.space.feasible.general import PerConstraint, describe_worst
 from jaxvm.space.models import like_parameters
 from jaxvm.staging.records import PyTree, Record, is_traced
@@ -162,7 +162,12 @@ class Result(Record):
     ) -> str:
         if lost is not None:
             return ONLY_THE_GRADIENT.format(name=f"x{lost}")
-        message = f"{Status(status).message} {worst}".rstrip()
+        ending = Status(status)
+        advice = "" if self.state is None else self.state.method.advice(ending)
+        usual = (
+            message_in_float64(ending) if np.result_type(self.fun) == np.float64 else ending.message
+        )
+        message = " ".join(filter(None, (usual, worst, advice)))
         if away:
             return f"{message} Running away: {away}."
         if index < 0 or self.state is None:

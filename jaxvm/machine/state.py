@@ -108,6 +108,10 @@ class MethodState:
         """The point to return, given the machine's choice."""
         return usual
 
+    def advice(self, status: Status) -> str:
+        """What to try after this ending, beyond what its own message says."""
+        return ""
+
     def result_fields(self, answer: Any) -> dict[str, Any]:
         """Those of a `Result` that only some methods fill."""
         return {}

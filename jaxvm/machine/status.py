@@ -71,6 +71,11 @@ def is_success(status: jax.Array) -> jax.Array:
     return (status >= Status.CONVERGED.value) & (status <= Status.ZERO_GRADIENT.value)
 
 
+def message_in_float64(status: Status) -> str:
+    """Without the advice to use it."""
+    return status.message.replace(", and use float64", "").replace("try float64, or ", "")
+
+
 _CHECK = "Compare the gradient with finite differences, using jaxvm.check_gradient."
 _TOO_TIGHT = "Usually eps is too small for the dtype, or the gradient is wrong. " + _CHECK
 

@@ -132,7 +132,7 @@ class Tally(Record):
         return self.exploring | has(self.best.status, Status.RUNNING)
 
 
-def _compare(tally: Tally, end: End, variation: jax.Array) -> Tally:
+def compare(tally: Tally, end: End, variation: jax.Array) -> Tally:
     """Keep the lower end or, of two that are level, the one that says more."""
     best, tries = tally.best, tally.tries
     margin = best.point.noise + 0.01 * best.point.scatter**2
@@ -153,7 +153,7 @@ def _compare(tally: Tally, end: End, variation: jax.Array) -> Tally:
     )
 
 
-def _review(tally: Tally, nfev: jax.Array, max_evals: jax.Array, variation: jax.Array) -> Tally:
+def review(tally: Tally, nfev: jax.Array, max_evals: jax.Array, variation: jax.Array) -> Tally:
     """Decide whether to try again."""
     best, point = tally.best, tally.best.point
     # Half of what the first descent leaves is kept for one that was set aside.
@@ -298,8 +298,8 @@ class Search(GaussNewton):
     def _try_again(self, state: State, ending: jax.Array) -> tuple[Searching, Proposal]:
         """Close the descent, and open the next unless the search is over."""
         search, limit = state.method, jnp.asarray(self.max_evals, jnp.int32)
-        tally = _compare(search.tally, _end(state, ending), search.variation)
-        tally = _review(tally, state.nfev, limit, search.variation)
+        tally = compare(search.tally, _end(state, ending), search.variation)
+        tally = review(tally, state.nfev, limit, search.variation)
         going_on = tally.unfinished & (state.nfev < limit)
         status = first_status((~going_on, _conclude(tally, state.nfev)))
 
@@ -313,7 +313,7 @@ class Search(GaussNewton):
 
     def _next_start(self, tally: Tally, x0: jax.Array, region: Region) -> jax.Array:
         tries, best = tally.tries, tally.best.point
-        guess = _scattered(jnp.maximum(tries - SCATTERED, 0), x0, self.outline.likely, region)
+        guess = scattered(jnp.maximum(tries - SCATTERED, 0), x0, self.outline.likely, region)
         x = jnp.where(tries >= SCATTERED, guess, x0)
         x = jnp.where(tries == NUDGED, _nudged(best), x)
         x = jnp.where(tally.exploring, x, best.x)
@@ -353,7 +353,7 @@ def _nudged(point: Linearization) -> jax.Array:
     return point.x + shares.astype(reach.dtype) * reach
 
 
-def _scattered(index: jax.Array, x0: jax.Array, likely: jax.Array, region: Region) -> jax.Array:
+def scattered(index: jax.Array, x0: jax.Array, likely: jax.Array, region: Region) -> jax.Array:
     """The start times random factors, which widen with the index from about 3 to about 100.
 
     Later guesses also change signs, and every other one takes some of its values from its row

@@ -71,8 +71,16 @@ PATIENCE = 3
 # After a jump from the least violation, so many raises of ρ keep f from pulling x back.
 ESCAPE_RAISES = 3
 # From a symmetric start no step leaves the symmetry, so x is moved by this share of its size:
-# after the first round, and after any that ends as far from the constraints.
+# after the first round, and after any that does not end `NEAR` the constraints.
 NUDGE = 1e-2
+# A violation, as a share of what a constraint would change over x's own size.
+NEAR = 0.1
+
+STALLED = (
+    "An augmented Lagrangian is slow where equalities form a long chain, as the steps of a "
+    "differential equation do. Up to a few thousand variables, pass solver=jaxvm.SQP(max_size=n). "
+    "Beyond that, start from the answer on a coarser grid, or integrate within the objective."
+)
 
 
 class Gauge(Record):
@@ -169,6 +177,9 @@ class Outer(ConstrainedState):
     def first_bad_index(self) -> jax.Array | None:
         return self.inner.method.first_bad_index()
 
+    def advice(self, status: Status) -> str:
+        return STALLED if status in (Status.MAX_EVALS, Status.NO_PROGRESS) else ""
+
     def latest_multipliers(self) -> jax.Array:
         return self.multipliers
 
@@ -199,7 +210,9 @@ class WithProducts(Evaluator):
 
         def rescale(sizes: Sizes) -> Sizes:
             even = optimality.equilibrated(sizes, point, by_rows, by_columns)
-            return sizes.rescaled(x, even, outer.nudged.astype(jnp.int32), jnp.sum(outer.rows.is_equality))
+            return sizes.rescaled(
+                x, even, jnp.minimum(outer.failures, 1), jnp.sum(outer.rows.is_equality)
+            )
 
         sizes = when(outer.task == SURVEYING, rescale, outer.gauge.sizes).reaching(point)
         fine, own, coarse = jax.lax.map(by_rows, jnp.stack([sizes.fine(x), x, sizes.coarse(x)]))
@@ -373,9 +386,13 @@ class AugmentedLagrangian(ConstrainedMethod):
         inner, gauge, here = state.method.inner, state.method.gauge, _iterate_of(state)
         slope, there = (each.g - each.jacobian_t_multipliers for each in (here, probed))
         free = self.inner.tangent(inner, inner.free_gradient(Evaluation(here.x, here.f, slope)))
-        point, change = _as_modelled(state, here), movable(state, there - slope)
-        sizes = gauge.sizes.elsewhere().stiffened(point, probed.x - here.x, change, slope)
-        sizes = sizes.reaching(point)
+        point, known = _as_modelled(state, here), gauge.sizes.elsewhere()
+        whole, own = (
+            known.stiffened(point, probed.x - here.x, movable(state, change), slope)
+            for change in (there - slope, probed.g - here.g)
+        )
+        # Scales set the penalties, so they must not grow with the multipliers that those make.
+        sizes = whole.replace(stiffness=own.stiffness).reaching(point)
         return sizes, optimality.stationarity(sizes, point, movable(state, free), gauge.terms)
 
     def _reviewed(self, state: State, probed: PenalizedPoint) -> tuple[Outer, jax.Array]:
@@ -384,7 +401,7 @@ class AugmentedLagrangian(ConstrainedMethod):
         sizes, stationarity = self._stationarity(state, probed)
         inner, gauge = outer.inner, outer.gauge.replace(sizes=sizes)
         gaps, multipliers = abs(outer.gaps(point.values)), outer.estimates(point.values)
-        error, gain = largest_share(gaps, gauge.spans), sizes.gain(_as_modelled(state, point))
+        error, gain = largest_share(gaps, gauge.spans), _gain(state, sizes, point)
         met, close = error <= limits.complementary, error <= limits.stationary
         # Both rounds' gaps are in the same units.
         reaches = _reaches(gauge, point)
@@ -395,7 +412,9 @@ class AugmentedLagrangian(ConstrainedMethod):
         own = self.inner.has_tolerance or any(
             t is not None for t in (self.inner.ftol, self.inner.xtol)
         )
-        solved = is_success(inner.status) & (own | (stationarity <= limits.nearly_stationary))
+        solved = is_success(inner.status) & (
+            own | (stationarity <= max(limits.nearly_stationary, 1e-4))
+        )
         failed = inner.done & ~solved
         failures = jnp.where(failed, outer.failures + 1, 0)
         grown = has_grown(state, point.x, jnp.maximum(max_norm(outer.anchor), 1), limits.far)
@@ -409,7 +428,8 @@ class AugmentedLagrangian(ConstrainedMethod):
         exhausted = outer.raises >= round(-1.5 * math.log(limits.eps, GROWTH))
         conflicting = ((stagnant >= PATIENCE) & dwarfed) | exhausted
         escaping = conflicting & ~outer.escaped
-        nudging = (~outer.nudged | (error > NUDGE)) & ~away & self.safeguards
+        distant = largest_share(gaps, reaches) > NEAR
+        nudging = (~outer.nudged | distant) & ~away & self.safeguards
         walled = has(inner.status, Status.NONFINITE_NEARBY)
         failure = jnp.where(is_success(inner.status), code(Status.NO_PROGRESS), inner.status)
         verdict = first_status(
@@ -429,10 +449,14 @@ class AugmentedLagrangian(ConstrainedMethod):
         # The penalties that suited a distant start would make the last rounds needlessly stiff.
         too_high = close & is_success(inner.status) & ~solved
         raising = away | ~((shrinkage <= 1 / 2) | met | too_high)
+        lowered = jnp.clip(_suited(outer, gain), outer.weight / GROWTH, outer.weight)
+        # Far from the constraints, lower penalties could let x run away, and so lower them further.
+        least = distant.astype(gain.dtype)
         outer = outer.replace(
             task=jnp.int32(SURVEYING),
             gauge=gauge,
-            weight=jnp.clip(_suited(outer, gain), outer.weight / GROWTH, outer.weight),
+            penalties=least * outer.penalties,
+            weight=jnp.where(failed, 0, jnp.where(raising, GROWTH * outer.weight, lowered)),
             raises=outer.raises + raising.astype(jnp.int32) - too_high.astype(jnp.int32),
             stagnant=stagnant,
             failures=failures,
@@ -469,26 +493,34 @@ def _is_away(inner: State) -> jax.Array:
 
 
 def _surveyed(state: State, outer: Outer, point: PenalizedPoint) -> Outer:
-    """Ready for a round from this point, with a weight that suits it."""
-    changes, gain = outer.gauge.changes, outer.gauge.sizes.gain(_as_modelled(state, point))
+    """Ready for a round from this point, with a weight that suits it, if it has none."""
+    changes, gain = outer.gauge.changes, _gain(state, outer.gauge.sizes, point)
     # f changes on the way to the constraints, which may be many times the size of x.
     violations = jnp.where(changes > 0, outer.rows.violations(point.values), 0)
     distance = jnp.fmax(largest_share(violations, changes), 1)
-    return _penalized(outer.replace(weight=_suited(outer, positive_or_one(gain * distance))), point)
+    first = _suited(outer, positive_or_one(gain * distance))
+    return _penalized(outer.replace(weight=jnp.where(outer.weight > 0, outer.weight, first)), point)
 
 
 def _penalized(outer: Outer, point: PenalizedPoint) -> Outer:
-    """Ready for a round from this point, with the weight that it has."""
+    """Ready for a round from this point, with penalties of its weight, and no less than it has."""
     reaches = _reaches(outer.gauge, point)
     # If the constraints still conflict after a jump, the violation is least in the user's units.
     hopeless = outer.escaped & (outer.stagnant >= PATIENCE - 1)
     reaches = jnp.where(hopeless, jnp.max(reaches, initial=0), reaches)
     return outer.replace(
         task=jnp.int32(SOLVING),
-        penalties=outer.weight / reaches / reaches,
+        penalties=jnp.maximum(
+            outer.weight / reaches / reaches, jnp.where(hopeless, 0, outer.penalties)
+        ),
         anchor=point.x,
         first_slope=jnp.zeros_like(outer.weight),
     )
+
+
+def _gain(state: State, sizes: Sizes, point: PenalizedPoint) -> jax.Array:
+    """How much f changes if one variable changes by its own size."""
+    return max_norm(_as_modelled(state, point).g * sizes.coarse(point.x))
 
 
 def _suited(outer: Outer, gain: jax.Array) -> jax.Array:

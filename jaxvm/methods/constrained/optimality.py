@@ -156,10 +156,12 @@ class Sizes(Record):
         """The scales that suit a problem whose variables are in like units."""
         return jnp.maximum(abs(x), positive_or_one(self.extent))
 
-    def rescaled(self, x: jax.Array, even: jax.Array, restarts: jax.Array, chain: jax.Array) -> Self:
+    def rescaled(
+        self, x: jax.Array, even: jax.Array, restarts: jax.Array, chain: jax.Array
+    ) -> Self:
         """With the `equilibrated` scales if the units differ. Restarts try those and the guess.
 
-        In a `chain` of so many equalities, coefficients as small as 1/chain may be only steps of time.
+        In a `chain` of so many equalities, a coefficient of 1/chain may be only a step of time.
         """
         tolerated = UNEVEN * jnp.maximum(chain, 1).astype(x.dtype)
         tolerated = jnp.where(restarts % 2, 0, jnp.where(restarts % 4, jnp.inf, tolerated))
