@@ -201,11 +201,33 @@ def large(count: int) -> tuple:
     return problem.x0.size, count, *ending, *errors, f"{memory / 1e6:.3g} MB"
 
 
+def swing_up(steps: int) -> Iterator[tuple]:
+    """One run of each, since the longest takes a minute. SLSQP is spared that one."""
+    problem = cart_pole(steps)
+    solvers = {"default": {}, "LBFGS()": {"solver": jaxvm.LBFGS()}}
+    for name, options in [*solvers.items()][: 2 if steps <= 40 else 1]:
+        run, compiling = compiled(functools.partial(by_jaxvm, problem, **options), problem.x0)
+        start = time.perf_counter()
+        result = jax.block_until_ready(run())
+        timing = duration(time.perf_counter() - start), duration(compiling)
+        ending = jaxvm.Status(int(result.status)).name, result.nfev, f"{result.fun:.6f}"
+        yield problem.x0.size, name, *ending, f"{result.violation:.0e}", *timing
+    if steps <= 120:
+        linearize = jax.jit(problem.linearize)
+        jax.block_until_ready(linearize(problem.x0))
+        start = time.perf_counter()
+        sides = problem.lower, problem.upper
+        found, count = slsqp(linearize, problem.x0, *sides, ftol=1e-8, maxiter=500)
+        timing = duration(time.perf_counter() - start), ""
+        violation = f"{np.max(abs(problem.equalities(found.x))):.0e}"
+        yield problem.x0.size, "SLSQP", found.success, count, f"{found.fun:.6f}", violation, *timing
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parts = ["single", "batched", "large"]
+    parts = ["single", "batched", "large", "chains"]
     parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
     parts = parser.parse_args().parts
     jax.config.update("jax_enable_x64", True)
@@ -213,12 +235,16 @@ def main() -> None:
 
     problems = {"HS71, n = 4": hs71(), "Portfolio, n = 10": portfolio(), "Chain, n = 30": chain()}
     header = "Problem", "Solves", "Library", "Each", "Against jaxvm", "Compiling", "Right"
-    for part in (part for part in parts if part != "large"):
+    for part in (part for part in parts if part in ("single", "batched")):
         tables = (compare(*item, part == "batched") for item in problems.items())
         print_table(header, (row for table in tables for row in table))
     if "large" in parts:
         header = "Variables", "Constraints", "Status", "Evaluations", "Time", "Violation", "∇L"
         print_table((*header, "Memory"), map(large, (100, 1000, 10_000)))
+    if "chains" in parts:
+        header = "Variables", "Solver", "Status", "Evaluations", "f", "Violation", "Time"
+        rows = (row for steps in (10, 20, 120, 400) for row in swing_up(steps))
+        print_table((*header, "Compiling"), rows)
 
 
 if __name__ == "__main__":

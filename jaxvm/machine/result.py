@@ -165,7 +165,9 @@ class Result(Record):
         ending = Status(status)
         advice = "" if self.state is None else self.state.method.advice(ending)
         usual = (
-            message_in_float64(ending) if np.result_type(self.fun) == np.float64 else ending.message
+            message_in_float64(ending)
+            if np.asarray(self.fun).dtype == np.float64
+            else ending.message
         )
         message = " ".join(filter(None, (usual, worst, advice)))
         if away:

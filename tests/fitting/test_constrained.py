@@ -159,3 +159,24 @@ def test_an_inequality_counts_only_while_it_is_active():
     assert_allclose(tight.correlation_of("height", "rate"), 1, 1e-9)
     free = jaxvm.curve_fit(decay, TIMES, 3 * np.exp(-0.7 * TIMES) + 1 + NOISE, loose.x)
     assert_allclose(loose.covariance, free.covariance, 1e-5)
+
+
+@exhaustive
+def test_a_constrained_curve_fit_tries_other_starts():
+    def peak(p, t):
+        return p[0] * jnp.exp(-(((t - p[1]) / p[2]) ** 2) / 2) + p[3]
+
+    t, truth = np.linspace(0, 10, 80), np.array([3, 6.5, 0.6, 1])
+    y = np.array(peak(truth, t)) + 0.05 * np.random.default_rng(0).normal(size=80)
+    y[[10, 70]] += 3
+
+    @jax.jit
+    def fit(p0):
+        area = {"equalities": lambda p: p[0] * p[2] - 1.8}
+        return jaxvm.curve_fit(peak, t, y, p0, loss="cauchy", loss_scale=0.2, **area)
+
+    near, poor = fit(truth), fit(np.array([1, 2, 0.3, 0.5]))
+    assert near.valid and poor.valid and near.nfev < 40
+    assert_allclose(near.x, truth, 0.05)
+    assert_allclose(abs(poor.x), near.x, 1e-5)
+    assert_allclose(poor.errors, near.errors, 1e-3)

@@ -77,9 +77,9 @@ NUDGE = 1e-2
 NEAR = 0.1
 
 STALLED = (
-    "An augmented Lagrangian is slow where equalities form a long chain, as the steps of a "
-    "differential equation do. Up to a few thousand variables, pass solver=jaxvm.SQP(max_size=n). "
-    "Beyond that, start from the answer on a coarser grid, or integrate within the objective."
+    "An augmented Lagrangian is slow, above all on a long chain of equalities, such as the steps "
+    "of a differential equation. Up to a few thousand variables, try solver=jaxvm.SQP(max_size=n). "
+    "Beyond that, use a coarser grid, or integrate within the objective."
 )
 
 

@@ -9,10 +9,10 @@ The search moves x, the multipliers λ and the slacks s together toward the subp
 (Gill, Murray, Saunders and Wright, 1986). M is smooth, so unlike the ℓ1 penalty it accepts full
 steps along a curved constraint, with no second-order correction.
 
-After a stall, one probe measures the curvature, which the test of `optimality` needs and a long
-last step does not show. Then the method restarts with new scales and a new H. An infeasible point
-that is stationary for the violation may be a mere saddle, so it jumps some way off and tries again.
-A feasible one may be too, so before a success it looks for a `saddle`.
+After a stall at a feasible point, one probe measures the curvature, which the test of `optimality`
+needs and a long last step does not show. Then the method restarts with new scales and a new H. An
+infeasible point that is stationary for the violation may be a mere saddle, so it jumps some way off
+and tries again. A feasible one may be too, so before a success it looks for a `saddle`.
 """
 
 import dataclasses
@@ -687,13 +687,11 @@ def _looked(
 
 def _rescaled(state: State, point: LinearizedPoint) -> Sizes:
     """New scales, from the derivatives here."""
-    sizes, restarts, magnitudes = (
-        state.method.sizes,
-        state.method.watch.restarts,
-        abs(point.jacobian),
-    )
+    sizes, restarts = state.method.sizes, state.method.watch.restarts
+    magnitudes = abs(point.jacobian)
     even = optimality.equilibrated(
-        sizes,
+        # Away from the constraints the multipliers, and so the curvature, may be only their caps.
+        sizes.replace(stiffness=jnp.where(point.feasible, sizes.stiffness, 0)),
         point,
         lambda scales: matmul(magnitudes, scales),
         lambda weights: matmul(weights, magnitudes),
@@ -781,7 +779,7 @@ def _recover(state: State, found: Assessment, jumps: bool) -> tuple[SQPState, ja
     method, point, best = state.method, _iterate_of(state), state.best
     assert isinstance(best, ConstrainedPoint)
     watch, errors, limits = method.watch, found.errors, Tolerances(state.layout.eps)
-    probing = ~watch.probed & ~found.conflicting
+    probing = point.feasible & ~watch.probed
 
     # A stall may be H's fault, so a loose answer is believed only if a restart has not bettered it.
     tight = (errors.stationarity <= limits.stationary) & (errors.feasibility <= limits.feasible)

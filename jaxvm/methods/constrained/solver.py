@@ -27,7 +27,7 @@ DEFAULT_MAX_SIZE = 2_000
 
 
 class SQP(Solver):
-    """Sequential quadratic programming, for general constraints on up to a few hundred variables.
+    """Sequential quadratic programming, for constraints that leave a few hundred directions.
 
     Args:
         gtol: Require max|∇L| ≤ gtol. `None` requires that ∇L and the next step be negligible,
@@ -41,7 +41,8 @@ class SQP(Solver):
         max_evals: The limit on evaluations.
         max_size: Refuse more variables than this, since time grows as their cube.
         ftol, xtol: As for `LBFGS`. They end a solve only where the constraints are met.
-        safeguards: `False` recovers no NaN derivative, and makes no jumps to find a feasible point.
+        safeguards: `False` recovers no NaN derivative, makes no jumps to find a feasible point,
+            and does not look for a saddle.
 
     >>> import numpy as np, jaxvm
     >>> solver = jaxvm.SQP()

@@ -141,7 +141,7 @@ def test_a_problem_far_from_the_origin(radius, least, dtype):
 @exhaustive
 def test_the_default_solves_a_long_chain_of_equalities():
     """The least effort that moves a mass by 1 in a time of 1, from rest to rest."""
-    steps = 100
+    steps = 200
 
     def motion(z):
         u, v, x = z
