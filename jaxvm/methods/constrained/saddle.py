@@ -21,6 +21,7 @@ from jaxvm.staging.records import Record
 
 # The probes go on until so little is left unexplored, or until there have been so many.
 UNEXPLORED, MAX_LOOKS = 0.05, 6
+SLIGHT = 1e-3
 
 
 class Survey(Record):
@@ -52,9 +53,11 @@ class Survey(Record):
     def within(self, tangents: jax.Array) -> tuple["Survey", jax.Array]:
         """With the next direction, given the `vectors`' tangent parts. Also whether to look."""
         r, p, y = tangents
-        p, y = p / max_norm(p), y / max_norm(y)
-        # With no curvature along p, the way down lies between p and −y.
-        curvature = jnp.maximum(matmul(p, y), jnp.sqrt(matmul(p, p) * matmul(y, y)) / 10)
+        whole_p, whole_y = (each / max_norm(each) for each in (self.direction, self.change))
+        p, y = p / max_norm(self.direction), y / max_norm(self.change)
+        # A slight tangent part may be only rounding, and so may a slight curvature.
+        least = SLIGHT * jnp.sqrt(matmul(whole_p, whole_p) * matmul(whole_y, whole_y))
+        curvature = jnp.maximum(abs(matmul(p, y)), least)
         seen = jnp.where(curvature > 0, y * matmul(r, p) / curvature, 0)
         r -= seen
         direction = r - jnp.where(curvature > 0, p * matmul(r, y) / curvature, 0)

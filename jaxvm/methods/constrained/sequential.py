@@ -644,9 +644,11 @@ class SequentialQuadratic(ConstrainedMethod):
         change = there.g - here.g - matmul(multipliers, there.jacobian - here.jacobian)
         delta, end = there.x - here.x, select(accepted, there, here)
         residual = end.g - matmul(multipliers, end.jacobian)
-        resolved = max_norm(delta / sizes.fine(here.x)) > ROUNDING_UNITS * eps
+        relative = max_norm(delta / sizes.fine(here.x))
         step, length, cut = method.step.whitened, method.search.length, method.search.trials > 0
-        learning, moved = accepted & resolved, accepted | jumped
+        learning, moved = accepted & (relative > ROUNDING_UNITS * eps), accepted | jumped
+        # The shortest steps go wherever rounding sends them.
+        exploring = accepted & (relative > eps**0.6) & (matmul(change, delta) > 0)
         sizes = select(jumped, sizes.elsewhere(), sizes)
         searched = searched.replace(
             factor=when(
@@ -656,7 +658,7 @@ class SequentialQuadratic(ConstrainedMethod):
             ),
             updates=method.updates + learning.astype(jnp.int32),
             sizes=select(learning | probed, sizes.stiffened(end, delta, change, residual), sizes),
-            survey=select(learning, method.survey.stepped(step), method.survey),
+            survey=select(moved, method.survey.stepped(jnp.where(exploring, step, 0)), method.survey),
             watch=searched.watch.after(point, moved),
         )
         if self.safeguards:
