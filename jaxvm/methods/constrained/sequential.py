@@ -658,7 +658,9 @@ class SequentialQuadratic(ConstrainedMethod):
             ),
             updates=method.updates + learning.astype(jnp.int32),
             sizes=select(learning | probed, sizes.stiffened(end, delta, change, residual), sizes),
-            survey=select(moved, method.survey.stepped(jnp.where(exploring, step, 0)), method.survey),
+            survey=select(
+                moved, method.survey.stepped(jnp.where(exploring, step, 0)), method.survey
+            ),
             watch=searched.watch.after(point, moved),
         )
         if self.safeguards:
