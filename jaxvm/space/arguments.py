@@ -1,5 +1,7 @@
 """The further arguments of a user's function."""
 
+import contextlib
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
@@ -38,6 +40,33 @@ def first_that_works(
         return first_that_works(call, forms[1:], errors)
 
 
+def with_tables(call: Callable[[PyTree], _Value], data: PyTree) -> _Value:
+    """`call(data)` or, if that is refused, the same with each table as a matrix."""
+    try:
+        return call(data)
+    except MISUSE:
+        # The first fault is the one to report, since it names what the function asked for.
+        if any(map(_is_table, jax.tree.leaves(data, _is_table))):
+            with contextlib.suppress(*MISUSE):
+                return call(as_matrices(data))
+        raise
+
+
+def as_matrices(data: PyTree) -> PyTree:
+    """Each table becomes the matrix of its columns, as `X @ p` needs."""
+
+    def stacked(table: Named) -> Any:
+        columns = [_as_numpy(column) for column in table.values()]
+        on_host = all(isinstance(column, np.ndarray) for column in columns)
+        return np.column_stack(columns) if on_host else jnp.column_stack(columns)
+
+    return jax.tree.map(lambda n: stacked(n) if _is_table(n) else n, data, is_leaf=_is_table)
+
+
+def _is_table(node: Any) -> bool:
+    return isinstance(node, Named)
+
+
 # What JAX raises when Python needs the value of something traced.
 _NEEDS_VALUES = (jax.errors.JAXTypeError, jax.errors.JAXIndexError)
 
@@ -56,7 +85,8 @@ def with_arguments(trace: Callable[[tuple[Any, ...]], _Value], args: Any) -> _Va
         return first_that_works(trace, forms, _NEEDS_VALUES)
 
     try:
-        return first_that_works(with_arrays, _distinct(args, jax.tree.map(_as_columns, args)))
+        forms = _distinct(args, jax.tree.map(_as_columns, args))
+        return first_that_works(functools.partial(with_tables, with_arrays), forms)
     except MISUSE as error:
         if found := _first_unfit(args):
             error.add_note(found)

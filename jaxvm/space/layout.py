@@ -215,9 +215,21 @@ class Layout:
         """Broadcast a setting to a vector: a scalar, or a pytree or prefix like the parameters.
 
         `None` stands for `missing`, or else for zero. If there is a `missing`, a dict may leave
-        names out. A real setting of a complex entry holds for both its parts.
+        names out, and may name single `entries`. A real setting of a complex entry holds for both
+        its parts.
         """
         dtype = dtype or self.dtype
+        if missing is not None and (places := self._places_named_in(prefix)):
+            rest = {key: value for key, value in prefix.items() if key not in places}
+            flat = self.to_flat(self.spread(rest or None, name, missing, dtype))
+            for key, place in places.items():
+                value = jnp.asarray(missing if prefix[key] is None else snapshot(prefix[key]))
+                if value.shape or jnp.iscomplexobj(value):
+                    raise ValueError(
+                        f"{name}[{key!r}] is for one entry, so it must be a real scalar."
+                    )
+                flat = flat.at[place].set(value.astype(dtype))
+            return self.from_flat(flat)
         pieces = []
         settings = for_each_leaf(prefix, self.example(), name, partial=missing is not None)
         for path, leaf, setting in zip(self.paths(), self.leaves, settings, strict=True):
@@ -242,6 +254,18 @@ class Layout:
         """Each leaf's place in the pytree, such as `['layer'][0]`."""
         return [jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(self.example())]
 
+    def entries(self) -> tuple[str, ...]:
+        """A name for each entry of the flat vector, spelled from its place in the pytree."""
+        names = []
+        paths = [path for path, _ in jax.tree.leaves_with_path(self.example())]
+        for path, leaf in zip(paths, self.leaves, strict=True):
+            stem = "".join(map(_spell, path))
+            stem = stem[1:] if stem.startswith(".") else "x" + stem
+            for place in np.ndindex(leaf.shape):
+                name = stem + (str(list(place)) if place else "")
+                names += [f"{name}.real", f"{name}.imag"] if leaf.is_complex else [name]
+        return tuple(names)
+
     def locate(self, index: int) -> str:
         """The place of the flat vector's entry `index`, such as `['w'][2, 0]`."""
         for path, leaf in zip(self.paths(), self.leaves, strict=True):
@@ -251,6 +275,15 @@ class Layout:
                 return path + (str(place) if place else "") + part
             index -= leaf.size
         raise IndexError("The index lies beyond the last parameter.")
+
+    def _places_named_in(self, setting: PyTree) -> dict[str, int]:
+        """The place in the flat vector for each key that names an entry, and no whole branch."""
+        if not has_names(setting):
+            return {}
+        branches = {*map(_name, _children(self.example())[0])}
+        if not (keys := dict(setting).keys() - branches):
+            return {}
+        return {key: place for place, key in enumerate(self.entries()) if key in keys}
 
     def _own_block(self, leaf: Leaf) -> bool:
         return not self.flat and leaf.size >= OWN_BLOCK_SIZE
@@ -268,6 +301,14 @@ class Layout:
         sizes = [leaf.size for leaf in self.leaves if not self._own_block(leaf)]
         own, small = iter(blocks), iter(split(blocks[-1].ravel(), sizes) if sizes else ())
         return [next(own if self._own_block(leaf) else small) for leaf in self.leaves]
+
+
+def _spell(key: object) -> str:
+    if isinstance(key, jax.tree_util.DictKey) and isinstance(key.key, str):
+        return f".{key.key}"
+    if isinstance(key, jax.tree_util.FlattenedIndexKey):
+        return f"[{key.key}]"
+    return str(key)
 
 
 def _conjugate(array: Any) -> Any:

@@ -17,25 +17,7 @@ from jaxvm.staging.records import PyTree
 @functools.lru_cache(maxsize=32)
 def names_of(layout: Layout) -> tuple[str, ...]:
     """Such as `mean`, `peak.width` and `w[0, 2]`; or `x[1]`, where the pytree has no names."""
-    if layout.labels is not None:
-        return layout.labels
-    names = []
-    paths = [path for path, _ in jax.tree.leaves_with_path(layout.example())]
-    for path, leaf in zip(paths, layout.leaves, strict=True):
-        stem = "".join(map(_spell, path))
-        stem = stem[1:] if stem.startswith(".") else "x" + stem
-        for place in np.ndindex(leaf.shape):
-            name = stem + (str(list(place)) if place else "")
-            names += [f"{name}.real", f"{name}.imag"] if leaf.is_complex else [name]
-    return tuple(names)
-
-
-def _spell(key: object) -> str:
-    if isinstance(key, jax.tree_util.DictKey) and isinstance(key.key, str):
-        return f".{key.key}"
-    if isinstance(key, jax.tree_util.FlattenedIndexKey):
-        return f"[{key.key}]"
-    return str(key)
+    return layout.entries() if layout.labels is None else layout.labels
 
 
 def index_of(name: str | int, names: tuple[str, ...]) -> int:

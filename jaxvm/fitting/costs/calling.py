@@ -10,7 +10,7 @@ import numpy as np
 from jaxvm.fitting.costs.cost import precision_of
 from jaxvm.fitting.curves.model import is_named_as_in_scipy, takes_parameters_singly
 from jaxvm.fitting.curves.reading import cast, explain_floats, read_inputs
-from jaxvm.space.arguments import MISUSE
+from jaxvm.space.arguments import MISUSE, with_tables
 from jaxvm.space.checks import warn
 from jaxvm.staging.records import PyTree
 
@@ -43,7 +43,8 @@ def call(function: Callable[..., Any], name: str, params: PyTree, *data: PyTree)
     """`function(params, *data)`, with the data and the value in the parameters' precision."""
     dtype = precision_of(params)
     try:
-        return cast(jnp.asarray(function(params, *cast(data, dtype))), dtype)
+        value = with_tables(lambda data: function(params, *data), cast(data, dtype))
+        return cast(jnp.asarray(value), dtype)
     except MISUSE as error:
         explain_floats(error)
         error.add_note(

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxvm.space.arguments import with_tables
 from jaxvm.space.models import of_parameters
 from jaxvm.staging.program import Program, trace
 from jaxvm.staging.records import PyTree, Record
@@ -95,7 +96,11 @@ def as_function(function: Any, name: str, arguments: str) -> jax.tree_util.Parti
 
 
 def as_program(function: Callable[..., Any] | None, *examples: PyTree) -> Program | None:
-    return None if function is None else trace(function, *examples)
+    if function is None:
+        return None
+    return trace(
+        lambda params, *data: with_tables(lambda data: function(params, *data), data), *examples
+    )
 
 
 def precision_of(params: PyTree) -> np.dtype:

@@ -44,19 +44,18 @@ def unbinned(
     if total is None and not any(leaf.size for leaf in jax.tree.leaves(samples)):
         raise ValueError("samples holds no numbers, so there is nothing to fit.")
     expected = None if total is None else as_function(total, "total", "params")
-    return Unbinned(
-        function, samples, expected, None if weights is None else _read_weights(weights)
-    )
+    weights = None if weights is None else _read_weights(weights, total is not None)
+    return Unbinned(function, samples, expected, weights)
 
 
-def _read_weights(weights: Any) -> Any:
+def _read_weights(weights: Any, may_be_empty: bool) -> Any:
     weights = as_floats(read_numbers(weights, "weights", EXACT))
     if weights.ndim != 1 or jnp.iscomplexobj(weights):
         raise ValueError(
             "weights must be a real vector, with one for each sample, but is "
             f"{weights.dtype}{list(weights.shape)}."
         )
-    if not is_traced(weights) and weights.size and weights.sum() <= 0:
+    if not is_traced(weights) and weights.sum() <= 0 and (weights.any() or not may_be_empty):
         raise ValueError(f"The sum of weights must be positive, but is {weights.sum()}.")
     return weights
 
@@ -95,7 +94,7 @@ class Unbinned(Term):
 
     def _counted(self) -> PyTree:
         """The samples, with the heaviest for each of weight zero, where the density may be zero."""
-        if self.weights is None:
+        if self.weights is None or not self.weights.size:
             return self.samples
         weights = jnp.asarray(self.weights)
 

@@ -1,5 +1,6 @@
 """The user's model, traced once."""
 
+import contextlib
 import functools
 import inspect
 from collections.abc import Callable
@@ -11,7 +12,7 @@ import numpy as np
 
 from jaxvm.fitting.curves.data import Data
 from jaxvm.fitting.curves.reading import Inputs, explain_floats
-from jaxvm.space.arguments import MISUSE, first_that_works
+from jaxvm.space.arguments import MISUSE, as_matrices, first_that_works
 from jaxvm.space.checks import warn
 from jaxvm.space.layout import Layout
 from jaxvm.staging.executables import bounded_jit
@@ -49,6 +50,9 @@ def trace_model(model: Model, layout: Layout, p0: PyTree, data: Data, inputs: In
     try:
         return first_that_works(traced, inputs.forms, (AttributeError,))
     except MISUSE as error:
+        if type(inputs.given) is dict:
+            with contextlib.suppress(*MISUSE):
+                return traced(lambda x: as_matrices(inputs.named(x)))
         if takes_parameters_singly(model):
             raise TypeError(
                 f"jaxvm calls model(params, xdata), with all the parameters in the first argument, "

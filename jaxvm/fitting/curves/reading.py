@@ -89,6 +89,13 @@ def read_numbers(values: Any, name: str, dtype: np.dtype, gaps: bool = False) ->
     """An array of finite numbers, or NaN if `gaps` are allowed: NumPy's, unless it is traced."""
     if is_traced(values):
         return jnp.asarray(values)
+    if lengths := _unequal_lengths(values):
+        raise TypeError(
+            f"{name} must be a regular array of numbers, but holds data sets of unequal lengths, "
+            f"such as {lengths[0]} and {lengths[-1]}. To fit them together, join them with "
+            "np.concatenate, or add up one of jaxvm.costs for each. To fit each by itself, loop "
+            'over them, or pad them with NaN and use vmap with nan_policy="omit".'
+        )
     try:
         array = _with_gaps_as_nan(values)
     except (TypeError, ValueError) as error:
@@ -109,6 +116,15 @@ def read_numbers(values: Any, name: str, dtype: np.dtype, gaps: bool = False) ->
     if float(abs(array).max(initial=0, where=~missing)) > float(np.finfo(dtype).max):
         raise ValueError(f"{name} is too large for {dtype}. Rescale it, or use float64.")
     return array
+
+
+def _unequal_lengths(values: Any) -> list[int]:
+    """Those of a list of arrays, in rising order, unless they are all the same."""
+    if type(values) not in (list, tuple):
+        return []
+    sets = (each for each in values if type(each) in (list, tuple) or getattr(each, "shape", None))
+    lengths = sorted(set(map(len, sets)))
+    return lengths if len(lengths) > 1 else []
 
 
 def _with_gaps_as_nan(values: Any) -> np.ndarray:
