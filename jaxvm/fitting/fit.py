@@ -295,7 +295,7 @@ def _assessment(
     """Given the objective, it measures the curvature along each eigenvector once more."""
     (x, fun, jac, success), layout = answer, problem.layout
     x, gradient = layout.pack(x), layout.pack_gradient(jac)
-    products = None if objective is None else functools.partial(_products, objective, layout, x)
+    products = None if objective is None else functools.partial(_products, objective, layout)
     curvature = from_hessian(hessian, gradient, x, problem.region, errordef, eps, products)
     noise = eps * (abs(fun) + jnp.sum(eps * (curvature.scale * x) ** 2))
     return assess(curvature, gradient, success, errordef, 8 * noise)

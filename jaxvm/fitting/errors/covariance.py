@@ -119,9 +119,9 @@ def from_hessian(
     region: Region,
     errordef: jax.Array,
     eps: float,
-    products: Callable[[jax.Array], jax.Array] | None = None,
+    products: Callable[[jax.Array, jax.Array], jax.Array] | None = None,
 ) -> Curvature:
-    """`products` multiplies each of its rows by the Hessian, without forming that."""
+    """`products(x, rows)` multiplies each row by the Hessian at x, without forming that."""
     diagonal = abs(jnp.diag(hessian)) / 2
     scale = region.complete(jnp.where(jnp.isfinite(diagonal), jnp.sqrt(diagonal), 0))
     plane = held_at(region, x).steps(x, scale)
@@ -137,15 +137,17 @@ def from_hessian(
     # Beside a curved valley of minima, the curvature along it is in proportion to the gradient.
     reach = jnp.linalg.norm(scale * x) + jnp.sqrt(errordef)
     offset = jnp.linalg.norm(plane.tangent(gradient / scale)) / reach
-    bend, vectors = jnp.fmin(10 * offset, 1e-4), plane.tangent(vectors.T).T
-    threshold = eps**0.7 + bend
+    threshold, vectors = eps**0.7 + jnp.fmin(10 * offset, 1e-4), plane.tangent(vectors.T).T
     kept = values > threshold
     if products is not None:
         # A product with a flat direction cancels in each term, before a long sum can round it. So
-        # a small eigenvalue is no rounding if that second measurement finds it too.
+        # a small eigenvalue is no rounding if that second measurement finds it too. It is taken
+        # one Newton step on, at the floor of any such valley.
         rows = vectors.T / scale[None]
-        again = jnp.sum(jnp.where(rows == 0, 0, rows * products(rows)), axis=1) / 2
-        confirmed = (abs(again - values) < again / 4) & (again > 2 * eps * jnp.max(values) + bend)
+        slopes = jnp.sum(jnp.where(rows == 0, 0, rows * gradient[None]), axis=1)
+        floor = region.clip(x - matmul(jnp.where(kept, slopes / (2 * values), 0), rows))
+        again = jnp.sum(jnp.where(rows == 0, 0, rows * products(floor, rows)), axis=1) / 2
+        confirmed = (abs(again - values) < again / 4) & (again > 2 * eps * jnp.max(values))
         values, kept = jnp.where(confirmed & ~kept, again, values), kept | confirmed
     curvature = _invert(values, vectors, threshold, scale, kept)
     return curvature.replace(
