@@ -61,6 +61,9 @@ SOLVING, REVIEWING, SURVEYING, PROBING = range(4)
 # So many random products measure the length of every row of the Jacobian, or of every column.
 PRODUCTS = 8
 
+# The penalties can bear scales that differ by less than this.
+UNEVEN = 1e3
+
 # A round ends when the gradient is this share of its first value, and of the change to come.
 LOOSENESS = 0.1
 
@@ -211,7 +214,7 @@ class WithProducts(Evaluator):
         def rescale(sizes: Sizes) -> Sizes:
             even = optimality.equilibrated(sizes, point, by_rows, by_columns)
             return sizes.rescaled(
-                x, even, jnp.minimum(outer.failures, 1), jnp.sum(outer.rows.is_equality)
+                x, even, jnp.minimum(outer.failures, 1), jnp.sum(outer.rows.is_equality), UNEVEN
             )
 
         sizes = when(outer.task == SURVEYING, rescale, outer.gauge.sizes).reaching(point)

@@ -30,8 +30,6 @@ LOCAL_STEP = 1e-2
 LEAST_SIZE = 1e-5
 # The rounds of `equilibrated`. One is enough for a dense Jacobian.
 SWEEPS = 3
-# Slopes are uneven by chance too. Only a wider spread than this shows that the units differ.
-UNEVEN = 1e3
 
 Product = Callable[[jax.Array], jax.Array]
 
@@ -157,13 +155,14 @@ class Sizes(Record):
         return jnp.maximum(abs(x), positive_or_one(self.extent))
 
     def rescaled(
-        self, x: jax.Array, even: jax.Array, restarts: jax.Array, chain: jax.Array
+        self, x: jax.Array, even: jax.Array, restarts: jax.Array, chain: jax.Array, spread: float
     ) -> Self:
         """With the `equilibrated` scales if the units differ. Restarts try those and the guess.
 
-        In a `chain` of so many equalities, a coefficient of 1/chain may be only a step of time.
+        Slopes are uneven by chance too, so that takes more than this `spread`. In a `chain` of so
+        many equalities, a coefficient of 1/chain may be only a step of time.
         """
-        tolerated = UNEVEN * jnp.maximum(chain, 1).astype(x.dtype)
+        tolerated = spread * jnp.maximum(chain, 1).astype(x.dtype)
         tolerated = jnp.where(restarts % 2, 0, jnp.where(restarts % 4, jnp.inf, tolerated))
         ratios = even / self.guess(x)
         uneven = jnp.max(ratios) > tolerated * jnp.min(ratios)

@@ -85,7 +85,7 @@ STUCK = 0.99
 SUFFICIENT_DECREASE = 1e-4
 MAX_TRIALS = 25
 # A step may not end on a slope that rises so many times as fast as the first one fell.
-STEEP = 10
+STEEP = 1e3
 # A multiplier may be this many times what its constraint alone would need to balance ∇f, and may
 # grow by the second factor in an iteration.
 FIRST_CAP, CAP_GROWTH = 1e3, 10
@@ -97,6 +97,8 @@ CRAWL = 1e-3
 # Iterations in which neither the merit function falls nor the error halves, before a restart.
 PATIENCE = 8
 MAX_RESTARTS = 8
+# H soon learns scales that differ by less than this.
+UNEVEN = 1e5
 
 
 class Merit(Record):
@@ -534,10 +536,7 @@ class SequentialQuadratic(ConstrainedMethod):
             (state.method, code(Status.RUNNING)),
         )
         step, length = method.step, method.search.length
-        x, change = state.current.x, length * step.direction
-        # A variable that is zero but for the step's rounding could never meet a relative test.
-        rounding = abs(x) + length * matmul(abs(method.factor), abs(step.whitened))
-        trial = jnp.where(abs(x + change) <= 4 * state.layout.eps * rounding, 0, x + change)
+        trial = state.current.x + length * step.direction
         if state.box is not None:
             # A full step lands on its bounds exactly.
             bound = jnp.where(step.bound_multipliers > 0, state.box.lower, state.box.upper)
@@ -701,7 +700,7 @@ def _rescaled(state: State, point: LinearizedPoint) -> Sizes:
         lambda weights: matmul(weights, magnitudes),
     )
     chain = jnp.sum(state.method.rows.is_equality & jnp.any(magnitudes > 0, axis=1))
-    return sizes.rescaled(point.x, even, restarts, chain)
+    return sizes.rescaled(point.x, even, restarts, chain, UNEVEN)
 
 
 def _as_modelled(state: State, point: LinearizedPoint) -> LinearizedPoint:
