@@ -552,7 +552,8 @@ class SequentialQuadratic(ConstrainedMethod):
         sizes = when(fresh, lambda _: _rescaled(state, point), method.sizes).reaching(point)
         method, coarse = method.replace(sizes=sizes), sizes.coarse(x)
         state = state.replace(method=method)
-        reaches = positive_or_one(matmul(abs(point.jacobian), coarse) + abs(point.values))
+        changes = matmul(abs(point.jacobian), coarse)
+        reaches = positive_or_one(changes + abs(point.values))
         gain = max_norm(point.g * coarse)
         unit = jnp.where(fresh, positive_or_one(sizes.gain(point)), method.unit)
         first = jnp.diag(movable(state, coarse)) / jnp.sqrt(unit)
@@ -560,7 +561,10 @@ class SequentialQuadratic(ConstrainedMethod):
 
         # Where ∇f vanishes, the constraints must still count for something.
         gain = jnp.maximum(gain, unit * jnp.where(point.feasible, limits.eps, 1 / FIRST_CAP))
-        caps = jnp.maximum(FIRST_CAP * gain / reaches, CAP_GROWTH * method.weights)
+        # However far off a constraint is, its multiplier must be able to outweigh ∇f.
+        outweighing = jnp.where(changes > limits.eps * reaches, CAP_GROWTH * gain / changes, 0)
+        caps = jnp.maximum(FIRST_CAP * gain / reaches, outweighing)
+        caps = jnp.maximum(caps, CAP_GROWTH * method.weights)
         # While some constraint is relaxed the caps keep their ratios, so that there is one penalty
         # function to minimize.
         caps = jnp.where(jnp.any(method.step.relaxed) & ~fresh, method.caps, caps)
@@ -700,7 +704,13 @@ def _rescaled(state: State, point: LinearizedPoint) -> Sizes:
         lambda weights: matmul(weights, magnitudes),
     )
     chain = jnp.sum(state.method.rows.is_equality & jnp.any(magnitudes > 0, axis=1))
-    return sizes.rescaled(point.x, even, restarts, chain, UNEVEN)
+    sizes = sizes.rescaled(point.x, even, restarts, chain, UNEVEN)
+    # A step must show in the constraints' values, however far off the nearest of them is.
+    visible = Tolerances.of(point.x).conflict * state.method.rows.violations(point.values)
+    lack = jnp.where(visible > 0, visible / matmul(magnitudes, sizes.coarse(point.x)), jnp.inf)
+    lack = jnp.min(lack, initial=jnp.inf)
+    growing = (restarts == 0) & (lack > 1) & (lack < jnp.inf)
+    return sizes.replace(scales=jnp.where(growing, lack * sizes.coarse(point.x), sizes.scales))
 
 
 def _as_modelled(state: State, point: LinearizedPoint) -> LinearizedPoint:

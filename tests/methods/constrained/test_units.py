@@ -86,3 +86,21 @@ def test_an_augmented_lagrangian_that_stalls_says_what_to_try():
     assert "jaxvm.SQP" in result.message
     stuck = result.replace(status=jnp.int32(Status.NO_PROGRESS.value))
     assert "rescale" in stuck.message and "float64" not in stuck.message
+
+
+@exhaustive
+def test_a_constraint_that_is_far_from_the_start(dtype):
+    """The can of least surface, whose start holds as little as a billionth of the volume."""
+
+    def solve(volume, start):
+        return jaxvm.minimize(
+            lambda x: x[0] * (x[0] + x[1]),
+            jnp.full(2, start),
+            equalities=lambda x: x[0] ** 2 * x[1] - volume,
+            bounds=(0, None),
+        )
+
+    radii = np.array([5, 100, 1000], dtype)
+    results = jax.jit(jax.vmap(solve))(2 * radii**3, np.array([0.1, 1, 1], dtype))
+    assert results.success.all()
+    np.testing.assert_allclose(results.x, np.outer(radii, [1, 2]), 1e-2)
