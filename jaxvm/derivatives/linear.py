@@ -208,7 +208,11 @@ class Cholesky:
 
         flat = abs(curvatures) <= system.eps ** (2 / 3) * curvatures[-1]
         newton = self._unscaled(divided(self._scaled(system.g), ~flat))
-        change = self._reduce(self._hessian_at(system.x - newton)) - self.reduced
+        # A curvature that is only what rounding leaves of the forces changes with x's last digits.
+        x = system.layout.to_flat(system.x)
+        blur = jnp.where(self.free, 16 * jnp.finfo(x.dtype).eps * noise(x, 0) * x, 0)
+        beside = system.x - newton + system.layout.from_flat(blur)
+        change = self._reduce(self._hessian_at(beside)) - self.reduced
         flat |= abs(jnp.sum(axes * matmul(change, axes), axis=0)) > abs(curvatures) / 2
 
         rhs = self._scaled(rhs)

@@ -243,3 +243,19 @@ def test_other_fields_are_nan_and_not_zero():
 
     found = jax.jit(lambda shared: (jax.jacfwd(fields)(shared), jax.jacrev(fields)(shared)))(2.0)
     assert_allclose(found, [[0.5, np.nan, np.nan]] * 2, rtol=1e-7)
+
+
+@pytest.mark.exhaustive
+def test_a_flat_molecule_whose_curvature_out_of_its_plane_is_only_rounding():
+    def energy(x, bond):
+        arms = x[1:] - x[0]
+        lengths = jnp.linalg.norm(arms, axis=1)
+        angle = jnp.arccos(arms[0] @ arms[1] / jnp.prod(lengths))
+        return 2300 * jnp.sum((lengths / bond - 1) ** 2) + 230 * (angle - 1.824) ** 2
+
+    def span(bond):
+        x = jaxvm.minimize(energy, bond * jnp.eye(3, k=-1), (bond,)).x
+        return jnp.linalg.norm(x[1] - x[2])
+
+    slopes = jax.jit(jax.vmap(jax.grad(span)))(np.linspace(0.09, 0.11, 40))
+    assert_allclose(slopes, 2 * np.sin(1.824 / 2), 1e-6)
