@@ -65,14 +65,21 @@ def rises(
     rounding = eps * abs(below[1:])
     blurred = seen & (shares < rounding / eps**0.6)
     lost = blurred & (shares < rounding / 2) & (shares > -4 * rounding)
-    # Other bins get a place where the density is surely harmless.
-    middle = jax.lax.stop_gradient((edges[1:] + edges[:-1])[jnp.argmax(shares)] / 2)
-    left, width = jnp.where(blurred, edges[:-1], middle), jnp.where(blurred, jnp.diff(edges), 0)
-    points = left[None] + jnp.outer(jnp.asarray(NODES, edges.dtype), width)
-    if (density := _density(cdf, jnp.pad(points, ((0, 0), (0, 1)), "edge"))) is not None:
-        lobatto, simpson = matmul(jnp.asarray(RULES, edges.dtype), density[:, :-1]) * width[None]
+
+    def integrated(carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        # Other bins get a place where the density is surely harmless.
+        middle = jax.lax.stop_gradient((edges[1:] + edges[:-1])[jnp.argmax(shares)] / 2)
+        left, width = jnp.where(blurred, edges[:-1], middle), jnp.where(blurred, jnp.diff(edges), 0)
+        points = left[None] + jnp.outer(jnp.asarray(NODES, edges.dtype), width)
+        if (density := _density(cdf, jnp.pad(points, ((0, 0), (0, 1)), "edge"))) is None:
+            return carry
+        # A product of two matrices would keep the solve from becoming one kernel.
+        rules = [jnp.asarray(rule, edges.dtype) for rule in RULES]
+        lobatto, simpson = (matmul(rule, density[:, :-1]) * width for rule in rules)
         better = (abs(lobatto - simpson) < lobatto / 2) & (abs(lobatto - shares) <= 4 * rounding)
-        shares, lost = jnp.where(better, lobatto, shares), lost & ~better
+        return jnp.where(better, lobatto, shares), lost & ~better
+
+    shares, lost = jax.lax.cond(jnp.any(blurred), integrated, lambda same: same, (shares, lost))
     return jnp.where(lost, rounding / 2, shares), lost
 
 
