@@ -66,6 +66,8 @@ UNEVEN = 1e3
 
 # A round ends when the gradient is this share of its first value, and of the change to come.
 LOOSENESS = 0.1
+# The error in ∇L = 0 that high penalties may leave, even in float64.
+STATIONARY = 1e-4
 
 # The first ρ, in units in which the gradients of f and of each constraint have length 1.
 FIRST_PENALTY, GROWTH = 10, 10
@@ -398,6 +400,12 @@ class AugmentedLagrangian(ConstrainedMethod):
         sizes = whole.replace(stiffness=own.stiffness).reaching(point)
         return sizes, optimality.stationarity(sizes, point, movable(state, free), gauge.terms)
 
+    def _is_stationary(self, error: jax.Array, limits: Tolerances) -> jax.Array | bool:
+        """High penalties make a narrow valley, in which the inner solver may rest too soon."""
+        inner = self.inner
+        users_own = inner.has_tolerance or inner.ftol is not None or inner.xtol is not None
+        return users_own or error <= max(limits.nearly_stationary, STATIONARY)
+
     def _reviewed(self, state: State, probed: PenalizedPoint) -> tuple[Outer, jax.Array]:
         """Update the multipliers and the penalties after a round. Also gives any verdict."""
         outer, point, limits = state.method, _iterate_of(state), Tolerances(state.layout.eps)
@@ -411,13 +419,7 @@ class AugmentedLagrangian(ConstrainedMethod):
         shrinkage = largest_share(gaps, reaches) / largest_share(outer.last_gaps, reaches)
         stagnant = jnp.where(~met & (shrinkage > 0.9), outer.stagnant + 1, 0)
 
-        # High penalties make a narrow valley, in which the inner solver may come to rest too soon.
-        own = self.inner.has_tolerance or any(
-            t is not None for t in (self.inner.ftol, self.inner.xtol)
-        )
-        solved = is_success(inner.status) & (
-            own | (stationarity <= max(limits.nearly_stationary, 1e-4))
-        )
+        solved = is_success(inner.status) & self._is_stationary(stationarity, limits)
         failed = inner.done & ~solved
         failures = jnp.where(failed, outer.failures + 1, 0)
         grown = has_grown(state, point.x, jnp.maximum(max_norm(outer.anchor), 1), limits.far)
@@ -449,9 +451,9 @@ class AugmentedLagrangian(ConstrainedMethod):
             (True, Status.INFEASIBLE),
         )
 
-        # The penalties that suited a distant start would make the last rounds needlessly stiff.
         too_high = close & is_success(inner.status) & ~solved
         raising = away | ~((shrinkage <= 1 / 2) | met | too_high)
+        # The penalties that suited a distant start would make the last rounds needlessly stiff.
         lowered = jnp.clip(_suited(outer, gain), outer.weight / GROWTH, outer.weight)
         # Far from the constraints, lower penalties could let x run away, and so lower them further.
         least = distant.astype(gain.dtype)
@@ -470,9 +472,8 @@ class AugmentedLagrangian(ConstrainedMethod):
         # After a run to infinity, the round is begun again under the higher penalties.
         lost = away | has(inner.status, Status.NONFINITE_START)
         start, outer = select(lost, (outer.anchor, outer), (point.x, onward))
-        nudge = displaced(
-            state.box, start, NUDGE * pattern(start, jnp.int32(0)) * sizes.natural(start)
-        )
+        nudge = NUDGE * pattern(start, jnp.int32(0)) * sizes.natural(start)
+        nudge = displaced(state.box, start, nudge)
         target = jnp.where(escaping, escape(state, sizes, jnp.int32(0)), nudge)
         start = jnp.where(escaping | nudging, self._allowed(inner, start, target), start)
         afresh = outer.forgetting().replace(escaped=escaping, raises=jnp.int32(ESCAPE_RAISES))
@@ -511,11 +512,10 @@ def _penalized(outer: Outer, point: PenalizedPoint) -> Outer:
     # If the constraints still conflict after a jump, the violation is least in the user's units.
     hopeless = outer.escaped & (outer.stagnant >= PATIENCE - 1)
     reaches = jnp.where(hopeless, jnp.max(reaches, initial=0), reaches)
+    least = jnp.where(hopeless, 0, outer.penalties)
     return outer.replace(
         task=jnp.int32(SOLVING),
-        penalties=jnp.maximum(
-            outer.weight / reaches / reaches, jnp.where(hopeless, 0, outer.penalties)
-        ),
+        penalties=jnp.maximum(outer.weight / reaches / reaches, least),
         anchor=point.x,
         first_slope=jnp.zeros_like(outer.weight),
     )
