@@ -236,7 +236,7 @@ def _glance(state: State) -> tuple[Any, ...]:
     if isinstance(search := state.method.search, Search):
         inquiry = state.checks.inquiry
         own = (state.phase == SEARCHING) & (inquiry.task == WATCH) & ~inquiry.passing
-        tries = jnp.where(own & search.high.finite, search.evals, tries)
+        tries = jnp.where(own & search.high.finite, search.evals.astype(tries.dtype), tries)
     vectors = map(state.layout.unpack, (point.x, state.trial, point.g))
     return state.nit, point.f, violation, tries, *vectors
 

@@ -248,7 +248,7 @@ def test_other_fields_are_nan_and_not_zero():
 @pytest.mark.exhaustive
 def test_a_flat_molecule_whose_curvature_out_of_its_plane_is_only_rounding():
     def energy(x, bond):
-        arms = x[1:] - x[0]
+        arms = x[1:] - x[:1]
         lengths = jnp.linalg.norm(arms, axis=1)
         angle = jnp.arccos(arms[0] @ arms[1] / jnp.prod(lengths))
         return 2300 * jnp.sum((lengths / bond - 1) ** 2) + 230 * (angle - 1.824) ** 2

@@ -32,7 +32,7 @@ ENTRIES = {
     "fit": lambda f, x0: jaxvm.fit(f, x0, errordef=1).fun,
     "curve_fit": lambda f, x0: jaxvm.curve_fit(lambda p, t: f(p) + p[1] * t, T, Y, x0).fun,
     "multistart": lambda f, x0: jaxvm.multistart(f, np.stack([x0, 2 * x0])).best.fun,
-    "constraint": lambda f, x0: jaxvm.minimize(lambda x: x @ x, x0, inequalities=f).fun,
+    "constraint": lambda f, x0: jaxvm.minimize(lambda x: x @ (x - 1), x0, inequalities=f).fun,
 }
 
 
