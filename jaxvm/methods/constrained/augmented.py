@@ -392,9 +392,9 @@ class AugmentedLagrangian(ConstrainedMethod):
         slope, there = (each.g - each.jacobian_t_multipliers for each in (here, probed))
         free = self.inner.tangent(inner, inner.free_gradient(Evaluation(here.x, here.f, slope)))
         point, known = _as_modelled(state, here), gauge.sizes.elsewhere()
+        changes = [movable(state, each) for each in (there - slope, probed.g - here.g)]
         whole, own = (
-            known.stiffened(point, probed.x - here.x, movable(state, change), slope)
-            for change in (there - slope, probed.g - here.g)
+            known.stiffened(point, probed.x - here.x, each, changes[1], slope) for each in changes
         )
         # Scales set the penalties, so they must not grow with the multipliers that those make.
         sizes = whole.replace(stiffness=own.stiffness).reaching(point)

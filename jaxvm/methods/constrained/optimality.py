@@ -28,6 +28,9 @@ LOCAL_STEP = 1e-2
 # A variable that tends to zero, along with all that could give it a size, keeps this share of its
 # scale.
 LEAST_SIZE = 1e-5
+# Where a constraint's gradient vanishes, its multiplier makes ∇L as stiff as you like. That counts
+# only up to this multiple of the slopes of f.
+SHARPEST = 1e3
 # The rounds of `equilibrated`. One is enough for a dense Jacobian.
 SWEEPS = 3
 
@@ -125,9 +128,14 @@ class Sizes(Record):
         return self.replace(reach=jnp.where(jnp.isnan(reach), 0, reach), extent=extent)
 
     def stiffened(
-        self, point: Evaluation, step: jax.Array, change: jax.Array, residual: jax.Array
+        self,
+        point: Evaluation,
+        step: jax.Array,
+        change: jax.Array,
+        own: jax.Array,
+        residual: jax.Array,
     ) -> Self:
-        """After a step to or from this point, over which ∇L changed by `change`.
+        """After a step to or from this point, over which ∇L changed by `change`, and ∇f by `own`.
 
         The step's length is taken from the work that it does, which has no units of x. Curvature
         may be very local, as that of x log x is, so an entry counts only if it changed by more than
@@ -142,7 +150,9 @@ class Sizes(Record):
             for each in (second, second / Tolerances.of(step).offset)
         )
         seen, local = jnp.where(length > 0, abs(change) / length, 0), extent < LOCAL_STEP
-        sure = jnp.where(abs(change) >= abs(residual), seen, 0)
+        fine = self.fine(point.x)
+        most = abs(own) / length + SHARPEST * jnp.sum(abs(point.g) * fine) / fine
+        sure = jnp.where(abs(change) >= abs(residual), jnp.fmin(seen, most), 0)
         sure = jnp.where(local, jnp.fmax(sure, self.local_stiffness / 2), 0)
         return self.replace(stiffness=jnp.fmax(seen, sure), local_stiffness=sure)
 

@@ -653,6 +653,7 @@ class SequentialQuadratic(ConstrainedMethod):
         # The shortest steps go wherever rounding sends them.
         exploring = accepted & (relative > eps**0.6) & (matmul(change, delta) > 0)
         sizes = select(jumped, sizes.elsewhere(), sizes)
+        stiffened = sizes.stiffened(end, delta, change, there.g - here.g, residual)
         searched = searched.replace(
             factor=when(
                 learning,
@@ -660,7 +661,7 @@ class SequentialQuadratic(ConstrainedMethod):
                 method.factor,
             ),
             updates=method.updates + learning.astype(jnp.int32),
-            sizes=select(learning | probed, sizes.stiffened(end, delta, change, residual), sizes),
+            sizes=select(learning | probed, stiffened, sizes),
             survey=select(
                 moved, method.survey.stepped(jnp.where(exploring, step, 0)), method.survey
             ),
