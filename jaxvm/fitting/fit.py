@@ -61,7 +61,7 @@ def fit(
     constraints: Any = None,
     bounds: Bounds | None = None,
     solver: Solver | None = None,
-    covariance: Literal["hessian", "metric"] | None = None,
+    covariance: Literal["hessian", "metric"] = "hessian",
     has_aux: bool = False,
     monitor: Monitor | None = None,
     history: bool | int = False,
@@ -90,8 +90,8 @@ def fit(
         solver: By default `BFGS()`, or `SQP()` with `equalities` or `inequalities`. It is given
             `errors`, `fixed` and `constraints`.
         covariance: "hessian" inverts the exact Hessian. "metric" needs only gradients: it takes
-            the solver's own estimate, once random steps have taught and confirmed it. The default
-            is "hessian" or, with a warning, "metric" where JAX cannot take second derivatives.
+            the solver's own estimate, once random steps have taught and confirmed it. Where JAX
+            cannot take second derivatives, "hessian" falls back to it with a warning.
         has_aux: Whether `fun` returns `(value, aux)`.
         monitor, history, stop, time_limit: As for `minimize`.
         equalities, inequalities: As for `minimize`. The errors respect those that are active.
@@ -140,7 +140,7 @@ def fit(
                 with_hessian(objective, layout, _flat(without_derivatives(x0)))
             judge = functools.partial(_judge_by_lagrangian, objective, general, problem, errordef)
     except TypeError:
-        if covariance == "hessian" or not method_of(solver).dense:
+        if not method_of(solver).dense:
             raise
         warn(NO_HESSIAN)
         covariance = "metric"
@@ -258,9 +258,7 @@ def _configure(solver: Solver | None, default: Callable[..., Solver], **settings
     return with_settings(solver, **given)
 
 
-def _check_covariance(covariance: str | None, solver: Solver) -> None:
-    if covariance is None:
-        return
+def _check_covariance(covariance: str, solver: Solver) -> None:
     if not isinstance(covariance, str) or covariance not in ("hessian", "metric"):
         raise ValueError(f'covariance must be "hessian" or "metric", but is {covariance!r}.')
     if covariance == "metric" and not method_of(solver).dense:

@@ -64,7 +64,7 @@ def test_without_a_hessian_the_default_falls_back_to_the_metric_and_says_so():
 
 def test_a_covariance_that_cannot_be_had_is_refused():
     def fit():
-        return jaxvm.fit(outside_jax, jnp.ones(3), (HESSIAN,), errordef=0.5, covariance="hessian")
+        return jaxvm.fit(outside_jax, jnp.ones(3), (HESSIAN,), errordef=0.5, solver=jaxvm.LBFGS())
 
     with pytest.raises(TypeError, match='covariance="metric"'):
         jax.eval_shape(fit)
