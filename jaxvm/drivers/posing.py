@@ -14,7 +14,7 @@ from jaxvm.machine.evaluation import Evaluation
 from jaxvm.machine.method import Evaluator, Method
 from jaxvm.machine.state import State
 from jaxvm.machine.status import Status, code
-from jaxvm.methods.constrained.augmented import AugmentedLagrangian, Outer
+from jaxvm.methods.constrained.augmented import AugmentedLagrangian
 from jaxvm.methods.constrained.solver import SQP
 from jaxvm.methods.lbfgs.orthant import OrthantWise, Penalized, check_takes_penalty
 from jaxvm.methods.lbfgs.solver import LBFGS
@@ -195,7 +195,7 @@ def constrained(objective: Objective, evaluator: Evaluator | None) -> Objective:
 
 
 def _suits_sqp(size: int, rows: Rows, earlier: State | None) -> bool:
-    augmented = isinstance(earlier, State) and isinstance(earlier.method, Outer)
+    augmented = isinstance(earlier, State) and earlier.solver_name != "SQP"
     chain = size <= min(CHAIN_VARIABLES, 3 * rows.equalities) and not augmented
     return (size <= DENSE_VARIABLES or chain) and rows.count <= DENSE_CONSTRAINTS
 

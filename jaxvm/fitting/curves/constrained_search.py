@@ -63,7 +63,7 @@ class ConstrainedSearch(SequentialQuadratic):
 
         guess = search.scattered(tally.tries - SCATTERED, method.x0, self.outline.likely, region)
         start = region.clip(jnp.where(tally.exploring, guess, tally.best.point.x))
-        fresh = SQPState.empty(start, method.rows, state.box, method.linear)
+        fresh = SQPState.empty(start, method.rows, region)
         fresh = fresh.replace(task=jnp.int32(JUMPING), target=start)
         onward = Searching(**vars(fresh), x0=method.x0, tally=tally, began=state.nfev)
         return select(

@@ -55,7 +55,6 @@ from jaxvm.methods.constrained.subproblem import Step, updated
 from jaxvm.methods.dense.first_metric import FirstMetric, read_metric
 from jaxvm.objective.constraints import General, with_jacobian
 from jaxvm.space.checks import Number
-from jaxvm.space.feasible.box import Box
 from jaxvm.space.feasible.general import Rows
 from jaxvm.space.feasible.plane import Constraints
 from jaxvm.space.feasible.reading import check_consistent, read_region
@@ -262,9 +261,8 @@ class SQPState(ConstrainedState):
     linear: Constraints | None
 
     @classmethod
-    def empty(
-        cls, x: jax.Array, rows: Rows, box: Box | None, linear: Constraints | None
-    ) -> "SQPState":
+    def empty(cls, x: jax.Array, rows: Rows, region: Region) -> "SQPState":
+        box = region.pinned(x)
         zero, none = jnp.zeros((), x.dtype), jnp.zeros(rows.count, x.dtype)
         count = jnp.int32(0)
         return cls(
@@ -285,7 +283,7 @@ class SQPState(ConstrainedState):
             survey=Survey.fresh(x, zero + jnp.inf),
             watch=Watch.fresh(x.dtype),
             rows=rows,
-            linear=linear,
+            linear=region.constraints,
         )
 
     def spans(self, x: jax.Array, jacobian: jax.Array) -> jax.Array:
@@ -462,7 +460,7 @@ class SequentialQuadratic(ConstrainedMethod):
     def set_up(self, layout: Layout, x: jax.Array, region: Region) -> Setup:
         assert self.rows is not None
         box = region.pinned(x)
-        method = SQPState.empty(x, self.rows, box, region.constraints)
+        method = SQPState.empty(x, self.rows, region)
         if self.first is None:
             return Setup(x, box, method, code(Status.RUNNING))
         scales = jnp.where(box is None or box.lower < box.upper, self.first.factor.scales, 0)
