@@ -13,6 +13,7 @@ from jaxvm.drivers.multistart.result import Minima, MultistartResult
 from jaxvm.drivers.multistart.starts import spread_starts
 from jaxvm.fitting.curve_fit import curve_fit
 from jaxvm.fitting.fit import fit
+from jaxvm.fitting.least_squares import least_squares
 from jaxvm.fitting.result import Fit
 from jaxvm.machine.result import Result
 from jaxvm.machine.state import State
@@ -49,6 +50,7 @@ __all__ = [
     "check_gradient",
     "curve_fit",
     "fit",
+    "least_squares",
     "load_state",
     "minimize",
     "multistart",

@@ -37,7 +37,7 @@ class Conclusion(Record):
 
     region: Region
     count: np.int32
-    spread: jax.Array
+    spread: jax.Array | None  # of the data, if they are known
     absolute: jax.Array
     curve: Curve | None = None  # with general constraints, whose solver keeps no Jacobian of it
 
@@ -143,7 +143,7 @@ def _robust_curvature(
 def _is_coarse(
     point: Linearization,
     found: Assessment,
-    spread: jax.Array,
+    spread: jax.Array | None,
     errordef: jax.Array,
     absolute: jax.Array,
 ) -> jax.Array:
@@ -151,6 +151,8 @@ def _is_coarse(
     if point.x.dtype != jnp.float32:
         return jnp.bool(False)
     numbers, curvature = jnp.finfo(point.x.dtype), found.curvature
+    if spread is None:  # Bare residuals are exact if they vanish, whatever they were made from.
+        spread = jnp.where(point.f <= point.noise, jnp.inf, point.scatter)
 
     # Data that the model fits exactly have no errors to spoil, as long as five digits are left.
     amplification = jnp.linalg.norm(curvature.root * curvature.scale[:, None])

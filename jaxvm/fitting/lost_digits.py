@@ -12,6 +12,7 @@ from jaxvm.fitting.curves.data import Data
 from jaxvm.fitting.curves.losses import Loss, shrunk
 from jaxvm.fitting.curves.model import Model, trace_model
 from jaxvm.fitting.curves.reading import Inputs
+from jaxvm.fitting.curves.residuals import Residuals, trace_residuals
 from jaxvm.fitting.display.messages import TOO_COARSE
 from jaxvm.fitting.result import Fit
 from jaxvm.space.arguments import host_arrays
@@ -50,14 +51,42 @@ def checked_curve(
     def is_spoiled() -> bool | None:
         if (found := in_float64(chi_square, fit.x)) is None:
             return None
-        chi2, gradient, rise = float(found[0][0]), found[0][1], float(fit.errordef)
+        rise = float(fit.errordef)
         if not fit._absolute:
             # Data that the model fits exactly have no errors to spoil, if five digits are left.
             rise = max(rise, 1e-10 * float(_variation(data)))
-        inflated = abs(chi2 - float(fit.fun)) > 2 * INFLATION * max(chi2, int(data.count) * rise)
-        return inflated or _is_shifted(fit, gradient, rise)
+        return _is_spoiled(fit, found[0], int(data.count), rise)
 
     return _checked(fit, inputs.exact, traced, is_spoiled)
+
+
+def checked_residuals(
+    fit: Fit, residuals: Residuals, args: Any, data: Data, traced: Program, loss: Loss | None
+) -> Fit:
+    def chi_square(layout: Layout) -> Program:
+        copies = jax.tree.map(lambda leaf: leaf.copy() if host_arrays(leaf) else leaf, args)
+        x, wide, robust = jax.tree.map(widened, (fit._varied, data, loss))
+        flat = trace_residuals(residuals, layout, x, copies)[0]
+        return trace(
+            lambda p: (_chi_square(flat, layout.pack(p), wide, robust), None), layout.example()
+        )
+
+    def is_spoiled() -> bool | None:
+        if (found := in_float64(chi_square, fit.x)) is None:
+            return None
+        # Residuals that vanish have no errors to spoil, if five digits of x are left.
+        terms = widened(fit._curvature.scale) * widened(fit._flat)
+        least = 0 if fit._absolute else 1e-10 * float(terms @ terms) / int(data.count)
+        return _is_spoiled(fit, found[0], int(data.count), max(float(fit.errordef), least))
+
+    return _checked(fit, args, traced, is_spoiled)
+
+
+def _is_spoiled(fit: Fit, wide: tuple[np.ndarray, np.ndarray], count: int, rise: float) -> bool:
+    """By χ² and its gradient in float64."""
+    chi2, gradient = float(wide[0]), wide[1]
+    inflated = abs(chi2 - float(fit.fun)) > 2 * INFLATION * max(chi2, count * rise)
+    return inflated or _is_shifted(fit, gradient, rise)
 
 
 def _checked(fit: Fit, data: PyTree, traced: Program, is_spoiled: Callable[[], bool | None]) -> Fit:

@@ -1,6 +1,6 @@
 """The data of a curve fit."""
 
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -30,7 +30,7 @@ class Data(Record):
     kept: jax.Array | None = None  # like y: false for a point that only holds a place
 
     @classmethod
-    def of(cls, x: PyTree, y: Any, sigma: Any, correlated: bool, dtype: np.dtype) -> "Data":
+    def of(cls, x: PyTree, y: Any, sigma: Any, correlated: bool, dtype: np.dtype) -> Self:
         """From what has been read, in one precision."""
         if sigma is not None and not correlated:
             sigma = module_for(sigma).broadcast_to(sigma, y.shape)
