@@ -7,6 +7,10 @@
 A problem is solved if the point returned has a finite value and max|projected gradient| ≤ 1e-6,
 after at most 3,000 evaluations. What the solver says of its own success plays no part. Runs are
 stored in benchmarks/results/, so one solver can be run again and compared with the stored others.
+
+A few problems are solved or missed by rounding alone. sif2jax's 10FOLDTRLS has no lower bound, and
+jaxvm says so. MGH10LS has a valley that is too long for 3,000 evaluations. That of HATFLDFL leads
+to infinity, and `gtol` can be met on its floor.
 """
 
 import argparse

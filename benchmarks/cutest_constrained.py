@@ -7,6 +7,10 @@
 A problem is solved if the point returned is feasible to 1e-6, and stationary to 1e-5 · max(1, |g|)
 with least-squares multipliers of the right signs. A success at any other point is false.
 
+Two of SQP's successes count as false although they are minima: HS13 has no multipliers, and the
+minimum of HS87 lies on a jump. SQP wrongly calls the trusses TRO3X3 and TRO6X2 infeasible. Most of
+the problems that neither library solves are unbounded or infeasible as shipped.
+
 Compiling a solve for each problem takes far longer than running them all. So by default SQP runs by
 ask and tell, on problems padded to three shapes with fixed variables and constraints that always
 hold. Runs are stored in benchmarks/results/, so one solver can be run again beside the others.

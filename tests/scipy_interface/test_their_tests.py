@@ -1,4 +1,4 @@
-"""SciPy's own tests pass, but for the differences that the manual states."""
+"""SciPy's own tests pass, but for the differences that `their_tests` explains."""
 
 import os
 import re
@@ -25,8 +25,3 @@ def test_scipys_own_tests_pass():
     assert run.returncode == 0, run.stdout
     passed = int(re.search(r"(\d+) passed", run.stdout)[1])
     assert passed >= 0.85 * (passed + len(their_tests.DIFFERENCES))
-
-
-def test_the_manual_explains_each_that_may_fail():
-    page = (ROOT / "docs/scipy.md").read_text()
-    assert re.findall(r"^\| `(test_\w+)`", page, re.MULTILINE) == their_tests.DIFFERENCES

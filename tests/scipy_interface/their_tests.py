@@ -13,8 +13,11 @@ import scipy.optimize
 import jaxvm.scipy
 
 CLASSES = {"test_minpack": "TestCurveFit", "test_slsqp": "TestSLSQP"}
-# They may fail, for the reasons in docs/scipy.md.
-DIFFERENCES = ["test_gh4555b", "test_nested_minimization"]
+# These may fail, because they ask for SciPy's last digits.
+DIFFERENCES = {
+    "test_gh4555b": "It wants a stored pcov to 2e-7. Ours is 2e-6 away: that fit stopped sooner.",
+    "test_nested_minimization": "It wants a minimum at exactly zero, and we give 9e-16.",
+}
 
 
 class Redirection:
@@ -22,8 +25,8 @@ class Redirection:
 
     def pytest_collection_modifyitems(self, items):
         for item in items:
-            if item.name in DIFFERENCES:
-                item.add_marker(pytest.mark.xfail(raises=AssertionError, reason="documented"))
+            if reason := DIFFERENCES.get(item.name):
+                item.add_marker(pytest.mark.xfail(raises=AssertionError, reason=reason))
 
     @pytest.fixture(autouse=True)
     def redirect(self, request, monkeypatch):
