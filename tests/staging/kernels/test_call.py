@@ -28,7 +28,7 @@ def test_the_answers_are_the_same_without_the_primitives_that_the_manual_names()
     plain, defined = json.loads(run.stdout)
     assert not defined
     np.testing.assert_allclose(plain, solves.answers(), rtol=1e-7, equal_nan=False)
-    page = (Path(__file__).parents[3] / "docs/batches.md").read_text()
+    page = (Path(__file__).parents[3] / "docs/speed.md").read_text()
     assert sorted(re.findall(r"^\| `(jaxvm_\w+)`", page, re.MULTILINE)) == solves.own_primitives()
 
 
