@@ -17,7 +17,9 @@ MODULES = [module.name for module in pkgutil.walk_packages(jaxvm.__path__, "jaxv
 
 
 def examples_in(page):
-    return re.findall(r"^```python\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
+    """The code of each example, and the block of `output` that follows it, if there is one."""
+    pattern = r"^```python\n(.*?)^```\n(?:\n```output\n(.*?)^```)?"
+    return re.findall(pattern, page.read_text(), re.DOTALL | re.MULTILINE)
 
 
 def doctests_in(name):
@@ -36,10 +38,13 @@ def default_configuration():
 
 @pytest.mark.exhaustive(after=1)
 @pytest.mark.parametrize("page", [*filter(examples_in, PAGES)], ids=lambda page: page.name)
-def test_the_examples_of_a_page_run(page):
+def test_the_examples_of_a_page_run(page, capsys):
     namespace = {"__name__": "example"}
-    for number, example in enumerate(examples_in(page), 1):
+    for number, (example, output) in enumerate(examples_in(page), 1):
         exec(compile(example, f"{page.name}, example {number}", "exec"), namespace)
+        printed = capsys.readouterr().out
+        if output:
+            assert printed.split() == output.split()
     assert "jaxvm" in namespace
 
 
