@@ -109,7 +109,8 @@ def check_objective_value(name: str, value: Any) -> None:
 def warn(text: str, category: type[Warning] = UserWarning) -> None:
     """Warn from the innermost caller outside this package, however deep the check lies."""
     frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_globals.get("__name__", "").startswith("jaxvm."):
+    within = "jaxvm.", "contextlib."  # The second has the frames of some decorators.
+    while frame is not None and f"{frame.f_globals.get('__name__')}.".startswith(within):
         frame, level = frame.f_back, level + 1
     warnings.warn(text, category, stacklevel=level)
 
