@@ -13,6 +13,7 @@ from jaxvm.drivers.multistart.result import Minima, MultistartResult
 from jaxvm.drivers.multistart.starts import spread_starts
 from jaxvm.fitting.curve_fit import curve_fit
 from jaxvm.fitting.fit import fit
+from jaxvm.fitting.fit_file import load_fit, save_fit
 from jaxvm.fitting.least_squares import least_squares
 from jaxvm.fitting.result import Fit
 from jaxvm.machine.result import Result
@@ -51,9 +52,11 @@ __all__ = [
     "curve_fit",
     "fit",
     "least_squares",
+    "load_fit",
     "load_state",
     "minimize",
     "multistart",
+    "save_fit",
     "save_state",
     "spread_starts",
     "stuff",

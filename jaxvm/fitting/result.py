@@ -1,8 +1,11 @@
 """What a fit returns."""
 
+import copy
 import dataclasses
-from collections.abc import Callable
-from typing import Any, NoReturn
+import functools
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +15,7 @@ from jaxvm.derivatives.formulas import not_differentiable
 from jaxvm.drivers.minimum_check import Stuffing
 from jaxvm.fitting.costs.cost import Term
 from jaxvm.fitting.display import plots
-from jaxvm.fitting.display.report import report
+from jaxvm.fitting.display.report import as_frame, report
 from jaxvm.fitting.display.summary import Findings, summarize, tested_chi_square
 from jaxvm.fitting.errors import profiles
 from jaxvm.fitting.errors.confidence import as_sigmas
@@ -21,22 +24,32 @@ from jaxvm.fitting.errors.from_metric import take_steps
 from jaxvm.fitting.errors.profiles import Minimum
 from jaxvm.fitting.errors.propagation import propagate
 from jaxvm.fitting.problems import Curve, Problem
+from jaxvm.fitting.saved import NO_OBJECTIVE, Saved, region_at
 from jaxvm.machine.result import Result
+from jaxvm.machine.storage import on_device, on_host
 from jaxvm.space.checks import Number, as_size, as_switch
-from jaxvm.space.models import arrays_of, like_parameters, of_parameters
+from jaxvm.space.models import arrays_of, like_parameters, of_parameters, with_parameters
 from jaxvm.space.names import index_of, names_of
 from jaxvm.staging.control import over_batch
 from jaxvm.staging.debugging import suspends_debugging
+from jaxvm.staging.executables import bounded_jit, is_under_trace
+from jaxvm.staging.program import programs_in
 from jaxvm.staging.records import PyTree, is_traced, without_derivatives
 
 Name = str | int
+
+NO_SEQUENCE = (
+    "A Fit is not a tuple or a dict. SciPy's popt and pcov are fit.x and fit.covariance. Only a "
+    "batch of fits has a length, and fits[i] is one of them."
+)
 
 
 class Fit(Result):
     """A minimum with its errors: a pytree with the fields of `Result`, and more.
 
     A parameter is given to a method by one of `names`, or by its index there. The methods work
-    under `jit` and `vmap`, and on a batch of fits that `vmap` returned.
+    under `jit` and `vmap`, and on a batch of fits that `vmap` returned. A batch has a length,
+    and `fits[i]` is one of its fits. A fit can be pickled, and `save_fit` keeps it for good.
 
     Attributes:
         errors: The standard deviations, shaped like `x`. They are zero for a parameter that is
@@ -63,6 +76,7 @@ class Fit(Result):
     _absolute: jax.Array | None = None  # with dof, whether sigma is believed
     _chi2: jax.Array | None = None  # from a robust loss, where it is not fun
     _terms: tuple[Term, ...] = ()  # of a cost
+    _p_value: jax.Array | None = None  # where it can no longer be computed
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -83,15 +97,15 @@ class Fit(Result):
 
         For small counts it is taken from the deviance's own distribution, which is not χ²'s.
         """
-        if self.dof is None or self._absolute is None:
-            return None
+        if self.dof is None or self._absolute is None or self._p_value is not None:
+            return self._p_value
         chi2, dof = tested_chi_square(self._findings) if self._terms else (self.fun, self.dof)
         chance = jax.scipy.special.gammaincc(dof.astype(chi2.dtype) / 2, chi2 / 2)
         return jnp.where(self._absolute & (self.dof > 0) & (self._chi2 is None), chance, jnp.nan)
 
     @property
     def correlation(self) -> jax.Array:
-        return correlations(self.covariance)
+        return self._precisely(lambda: correlations(self.covariance))
 
     def covariance_of(self, first: Name, second: Name) -> jax.Array:
         """The entry of `covariance` for two parameters."""
@@ -114,6 +128,9 @@ class Fit(Result):
     @property
     def axes(self) -> tuple[jax.Array, jax.Array]:
         """The error ellipsoid's semiaxes, shortest first, and their directions as columns."""
+        return self._precisely(self._axes)
+
+    def _axes(self) -> tuple[jax.Array, jax.Array]:
         root = self._curvature.error_root() * jnp.sqrt(self.errordef)[..., None, None]
         # The covariance itself would lose the short axes to the rounding of the long ones.
         directions, lengths, _ = jnp.linalg.svd(jax.lax.stop_gradient(root))
@@ -124,6 +141,8 @@ class Fit(Result):
     @property
     def hess_inv(self) -> Any:
         """The solver's own inverse Hessian. From `curve_fit`, that is (2JᵀJ)⁻¹."""
+        if isinstance(self._problem, Saved):
+            raise ValueError("hess_inv is the solver's, and is not saved. Use covariance.")
         if not isinstance(self._problem, Curve):
             return super().hess_inv
         return self._each(lambda fit: fit._curvature.covariance(jnp.full_like(fit.fun, 0.5)))
@@ -135,6 +154,14 @@ class Fit(Result):
         summary = summarize(self._findings)
         texts = [summary.message(row) for row in range(summary.valid.size)]
         return np.array(texts, object).reshape(summary.batch).tolist()
+
+    def to_frame(self) -> Any:
+        """A pandas table with a row for each parameter, and in a batch for each fit too.
+
+        Its columns are `value`, `error`, `fixed`, `at_bound`, `undetermined` and the fit's `valid`.
+        """
+        self._require_values("to_frame")
+        return as_frame(summarize(self._findings))
 
     def propagate(self, function: Callable[[PyTree], PyTree]) -> tuple[PyTree, jax.Array]:
         """The value of a function of the parameters, and its covariance to first order.
@@ -155,6 +182,7 @@ class Fit(Result):
 
         Unless they are given, they are `points` that span `sigmas` errors each way, within bounds.
         """
+        self._require_objective("profile")
         index, dtype = np.int32(index_of(name, self.names)), self.fun.dtype
         if values is None:
             offsets = as_sigmas(sigmas, None, 1, self.fun.dtype), as_size("points", points)
@@ -183,6 +211,7 @@ class Fit(Result):
         and is NaN if a solve failed or a lower minimum came to light. Where the errors are
         estimated from the residuals, `confidence` allows for that by Student's t.
         """
+        self._require_objective("interval")
         layout = self._problem.layout
         indices = range(layout.size) if name is None else [index_of(name, self.names)]
 
@@ -209,6 +238,7 @@ class Fit(Result):
         The rise is sigmas² · errordef, by default errordef: that curve touches the ends of both
         intervals, and holds the true pair 39% of the time. Or give that share as `confidence`.
         """
+        self._require_objective("contour")
         pair = np.array([index_of(first, self.names), index_of(second, self.names)], np.int32)
         if pair[0] == pair[1]:
             raise ValueError(f"A contour needs two parameters, but both are {self.names[pair[0]]}.")
@@ -228,6 +258,7 @@ class Fit(Result):
         If the covariance describes `fun`, the `rises` are near `errordef`. `success` says that
         every solve came back to `x`. By default `k` is the number of parameters, and at least 5.
         """
+        self._require_objective("check")
         k = max(len(self.names), 5) if k is None else as_size("k", k)
 
         def steps(fit: Fit) -> Stuffing:
@@ -246,19 +277,49 @@ class Fit(Result):
         `triangle` is true; any other fit draws the triangle. It returns the axes.
         """
         self._require_values("plot")
+        self._require_objective("plot")
         if self.status.ndim:
-            raise ValueError(
-                "plot draws one fit, but this is a batch. Take one with "
-                "jax.tree.map(lambda leaf: leaf[i], fits)."
-            )
+            raise ValueError("plot draws one fit, but this is a batch. Take one with fits[i].")
         indices = [index_of(name, self.names) for name in names]
         return plots.draw(self, self._findings, indices, as_switch("triangle", triangle), ax)
 
-    def __getitem__(self, _: Any) -> NoReturn:
-        raise TypeError(
-            "A Fit is not a tuple or a dict. SciPy's popt and pcov are fit.x and fit.covariance. "
-            "Take one fit of a batch with jax.tree.map(lambda leaf: leaf[i], fits)."
-        )
+    def __getitem__(self, index: Any) -> "Fit":
+        """Part of a batch, chosen as from a NumPy array with the batch's shape."""
+        parts = index if isinstance(index, tuple) else (index,)
+        if not self.status.ndim or any(isinstance(part, str) for part in parts):
+            raise TypeError(NO_SEQUENCE)
+        numbers = jnp if is_traced(index) else np  # Only NumPy raises for an index out of range.
+        batch = self.status.shape
+        places = numbers.arange(math.prod(batch), dtype=np.int32).reshape(batch)[index]
+        part = self._precisely(lambda: _take(arrays_of(self), places, len(batch)))
+        return with_parameters(self, part)
+
+    def __len__(self) -> int:
+        if not self.status.ndim:
+            raise TypeError(NO_SEQUENCE)
+        return len(self.status)
+
+    def __iter__(self) -> Iterator["Fit"]:
+        return (self[index] for index in range(len(self)))
+
+    def __bool__(self) -> bool:
+        return True  # Python would otherwise ask for the length.
+
+    def __copy__(self) -> "Fit":
+        return self.replace()
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Fit":
+        return Fit(**copy.deepcopy(vars(self), memo))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """With a second fit that has no objective, in case this one's does not arrive."""
+        self._require_values("pickle")
+        whole = on_host(self)
+        saved = whole._saved
+        # The p_value of counts takes the model's derivatives, whose custom rules stay behind.
+        if any(each.code.has_custom_derivatives for each in programs_in(self._terms)):
+            whole = whole.replace(_p_value=saved._p_value)
+        return _unpickled, (vars(whole), vars(saved), _has_float64())
 
     def __repr__(self) -> str:
         return (
@@ -283,6 +344,31 @@ class Fit(Result):
                 f"{what} needs the fit's values, which are not known under jit, vmap or grad. "
                 "Return the fit and use it outside, or read valid."
             )
+
+    def _require_objective(self, what: str) -> None:
+        if isinstance(self._problem, Saved):
+            raise ValueError(NO_OBJECTIVE.format(what=what))
+
+    @property
+    def _saved(self) -> "Fit":
+        """The same results, without the objective, the data or the solver's state."""
+        if isinstance(self._problem, Saved):
+            return self
+        with jax.enable_x64(_has_float64() or self._problem.layout.dtype == np.float64):
+            summary, p_value = summarize(found := self._findings), on_host(self.p_value)
+        region = region_at(*on_host((found.x, found.fixed, found.at_bound)))
+        remark: Any
+        remark, remarks = summary.remarks()
+        problem = Saved(region, self._problem.layout, remark, remarks, summary.loss)
+        return self.replace(_problem=problem, _terms=(), _p_value=p_value, state=None)
+
+    def _precisely(self, work: Callable[[], Any]) -> Any:
+        """A saved fit keeps its float64 where that is off, and then gives NumPy arrays."""
+        is_double = isinstance(self._problem, Saved) and self._problem.layout.dtype == np.float64
+        if not is_double or _has_float64() or is_under_trace():
+            return work()
+        with jax.enable_x64(True):
+            return on_host(work())
 
     def _sigmas(self, sigmas: Number | None, confidence: Number | None, count: int) -> jax.Array:
         dof = None
@@ -336,13 +422,32 @@ class Fit(Result):
             self._terms,
             self.constraint_values,
             self.multipliers,
+            self._p_value,
         )
 
     def _each(self, function: Callable[["Fit"], Any]) -> Any:
         """Apply a function of one fit to every fit of a batch."""
         if not self.status.ndim:
-            return function(self)
-        return over_batch(of_parameters(function, self), arrays_of(self), self.status.ndim)
+            return self._precisely(lambda: function(self))
+        function = of_parameters(function, self)
+        return self._precisely(lambda: over_batch(function, arrays_of(self), self.status.ndim))
+
+
+@functools.partial(bounded_jit, static_argnums=2)
+def _take(batch: PyTree, places: jax.Array, axes: int) -> PyTree:
+    def take(leaf: jax.Array) -> jax.Array:
+        return leaf.reshape(math.prod(leaf.shape[:axes]), *leaf.shape[axes:])[places]
+
+    return jax.tree.map(take, batch)
+
+
+def _has_float64() -> bool:
+    return jax.dtypes.canonicalize_dtype(float) == np.float64
+
+
+def _unpickled(whole: dict[str, Any], saved: dict[str, Any], had_float64: bool) -> Fit:
+    arrived = all(program.code is not None for program in programs_in(whole))
+    return on_device(Fit(**(whole if arrived and _has_float64() >= had_float64 else saved)))
 
 
 def labelled(fit: Fit, names: tuple[str, ...]) -> Fit:

@@ -1,10 +1,11 @@
-"""A solver's state in a file.
+"""Lasting files, and a solver's state in one.
 
-The file is a NumPy `.npz` archive. It has an array for each leaf of the state, named by the leaf's
-path, and a JSON header. Nothing in it is code, and the archive's checksums reveal any damage.
+A file is a NumPy `.npz` archive of arrays, with a JSON header. Nothing in it is code, and the
+archive's checksums reveal any damage. A state has an array for each leaf, named by the leaf's path.
 """
 
 import contextlib
+import dataclasses
 import io
 import json
 import os
@@ -12,6 +13,7 @@ import shutil
 import uuid
 import zipfile
 import zlib
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -25,11 +27,75 @@ from jaxvm.machine.state import State
 from jaxvm.space.layout import Layout
 from jaxvm.staging.records import PyTree, is_traced
 
-FORMAT, VERSION = "jaxvm state", 2
 _HEADER = "header.json"
 
 # What the readers of zip, npy and JSON raise, according to where the damage lies.
-_DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, KeyError, OSError, RuntimeError, ValueError)
+_DAMAGE = (
+    *(zipfile.BadZipFile, zlib.error, EOFError, OSError),
+    *(LookupError, RuntimeError, TypeError, ValueError),
+)
+
+
+@dataclasses.dataclass(frozen=True)
+class Format:
+    """A kind of file. It is written in the latest version, and read in any up to that."""
+
+    name: str
+    version: int
+    writer: str  # the public function
+
+    def write(
+        self, path: str | os.PathLike[str], header: dict[str, Any], arrays: dict[str, Any]
+    ) -> None:
+        """Atomically, by a draft that takes the permissions and then the place of any old file."""
+        header = {"format": self.name, "version": self.version, **header, "leaves": list(arrays)}
+        path = Path(path).resolve()
+        if not path.parent.is_dir():
+            raise FileNotFoundError(f"Cannot save to {path}: there is no folder {path.parent}.")
+        draft = path.with_name(f".{uuid.uuid4().hex}.tmp")
+        try:
+            with draft.open("xb") as file:
+                if path.exists():
+                    shutil.copymode(path, draft)
+                    with contextlib.suppress(PermissionError, AttributeError):  # none on Windows
+                        os.chown(draft, -1, path.stat().st_gid)
+                _write(file, header, arrays)
+                file.flush()
+                os.fsync(file.fileno())
+            draft.replace(path)
+        finally:
+            draft.unlink(missing_ok=True)
+
+    def read(self, path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+        with path.open("rb") as file, self.reporting_damage(path):
+            archive = zipfile.ZipFile(file)
+            header = json.loads(archive.read(_HEADER))
+            if header["format"] != self.name:
+                raise ValueError(f"it holds a {header['format']}")
+            if header["version"] in range(1, self.version + 1):
+                # Reading a whole member first checks its checksum before any of it is parsed.
+                return header, {
+                    name: np.load(io.BytesIO(archive.read(f"{name}.npy")), allow_pickle=False)
+                    for name in header["leaves"]
+                }
+        raise ValueError(
+            f"{path} has format version {header['version']}, but this jaxvm reads up to "
+            f"{self.version}. Upgrade jaxvm to read a file from a newer one."
+        )
+
+    @contextlib.contextmanager
+    def reporting_damage(self, path: str | os.PathLike[str]) -> Iterator[None]:
+        try:
+            yield
+        except _DAMAGE as error:
+            raise ValueError(
+                f"{path} is truncated or corrupt, or was not written by jaxvm.{self.writer} "
+                f"({error}). Use another copy, or an earlier save."
+            ) from error
+
+
+VERSION = 2
+STATES = Format("jaxvm state", VERSION, "save_state")
 
 
 def save_state(path: str | os.PathLike[str], state: State) -> None:
@@ -44,30 +110,8 @@ def save_state(path: str | os.PathLike[str], state: State) -> None:
             "state is traced, so it has no values to save. Return it from the function under jit, "
             "vmap or grad, and save it outside."
         )
-    leaves = named_leaves(state)
-    header = {
-        "format": FORMAT,
-        "version": VERSION,
-        "solver": state.solver_name,
-        "parameters": _describe(state.layout),
-        "leaves": list(leaves),
-    }
-    path = Path(path).resolve()
-    if not path.parent.is_dir():
-        raise FileNotFoundError(f"Cannot save to {path}: there is no folder {path.parent}.")
-    draft = path.with_name(f".{uuid.uuid4().hex}.tmp")
-    try:
-        with draft.open("xb") as file:
-            if path.exists():
-                shutil.copymode(path, draft)
-                with contextlib.suppress(PermissionError, AttributeError):  # Windows has no chown.
-                    os.chown(draft, -1, path.stat().st_gid)
-            _write(file, header, leaves)
-            file.flush()
-            os.fsync(file.fileno())
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
+    header = {"solver": state.solver_name, "parameters": _describe(state.layout)}
+    STATES.write(path, header, named_leaves(state))
 
 
 def load_state(path: str | os.PathLike[str], like: State) -> State:
@@ -88,7 +132,7 @@ def load_state(path: str | os.PathLike[str], like: State) -> State:
     2
     """
     _check_is_state("like", like)
-    header, arrays = _read(Path(path))
+    header, arrays = STATES.read(Path(path))
     if header["solver"] != like.solver_name:
         raise ValueError(
             f"{path} holds a state of {header['solver']}, but like belongs to {like.solver_name}. "
@@ -143,28 +187,26 @@ def _write(file: io.BufferedWriter, header: dict[str, Any], leaves: dict[str, An
                 np.lib.format.write_array(member, np.asarray(leaf), allow_pickle=False)
 
 
-def _read(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-    with path.open("rb") as file:
-        try:
-            archive = zipfile.ZipFile(file)
-            header = json.loads(archive.read(_HEADER))
-            if not isinstance(header, dict) or header.get("format") != FORMAT:
-                raise ValueError("its header is of another format")
-            if header["version"] in range(1, VERSION + 1):
-                # Reading a whole member first checks its checksum before any of it is parsed.
-                return header, {
-                    name: np.load(io.BytesIO(archive.read(f"{name}.npy")), allow_pickle=False)
-                    for name in header["leaves"]
-                }
-        except _DAMAGE as error:
-            raise ValueError(
-                f"{path} is truncated or corrupt, or was not written by jaxvm.save_state "
-                f"({error}). Use another copy, or an earlier save."
-            ) from error
-    raise ValueError(
-        f"{path} has format version {header['version']}, but this jaxvm reads up to {VERSION}. "
-        "Upgrade jaxvm to read a file from a newer one."
-    )
+def on_host(tree: PyTree) -> PyTree:
+    """With plain NumPy arrays, which keep their precision in any process."""
+
+    def moved(leaf: Any) -> Any:
+        is_array = isinstance(leaf, jax.Array | np.ndarray)
+        is_key = is_array and jnp.issubdtype(leaf.dtype, jax.dtypes.extended)
+        return np.asarray(leaf) if is_array and not is_key else leaf
+
+    return jax.tree.map(moved, tree)
+
+
+def on_device(tree: PyTree) -> PyTree:
+    """With JAX's arrays for NumPy's, but for those that JAX would round."""
+
+    def moved(leaf: Any) -> Any:
+        is_array = isinstance(leaf, np.ndarray) and leaf.dtype.kind in "biufcV"
+        fits = is_array and jax.dtypes.canonicalize_dtype(leaf.dtype) == leaf.dtype
+        return jax.device_put(leaf) if fits else leaf
+
+    return jax.tree.map(moved, tree)
 
 
 def _check_parameters(path: Any, found: list[str], wanted: list[str]) -> None:

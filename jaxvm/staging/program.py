@@ -16,7 +16,7 @@ import jax
 import numpy as np
 from jax.extend import core
 
-from jaxvm.staging import walker
+from jaxvm.staging import pickling, walker
 from jaxvm.staging.closures import evaluate, expansion, hoist, is_opaque
 from jaxvm.staging.executables import bounded_jit
 from jaxvm.staging.records import PyTree, Record, snapshot, static
@@ -56,6 +56,18 @@ class Code:
 
     def __eq__(self, other: object) -> bool:
         return self is other or (isinstance(other, Code) and self._key == other._key)
+
+    def __deepcopy__(self, _: Any) -> "Code":
+        return self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _unpickled, (pickling.pack(self.jaxpr), self.output_structure)
+
+
+def _unpickled(packed: pickling.Packed | None, output_structure: Any) -> Code | None:
+    """Whoever pickles a program must see whether its code has arrived."""
+    jaxpr = pickling.unpack(packed)
+    return None if jaxpr is None else Code(jaxpr, output_structure)
 
 
 class Program(Record):
@@ -170,10 +182,14 @@ def calls_python(jaxpr: core.Jaxpr) -> bool:
     return _calls_python[jaxpr]
 
 
+def programs_in(tree: PyTree) -> list[Program]:
+    nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Program))
+    return [node for node in nodes if isinstance(node, Program)]
+
+
 def has_callbacks(tree: PyTree) -> bool:
     """Whether any program in a pytree calls Python."""
-    nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Program))
-    return any(calls_python(node.code.jaxpr) for node in nodes if isinstance(node, Program))
+    return any(calls_python(program.code.jaxpr) for program in programs_in(tree))
 
 
 def _has_own_rule(equation: core.JaxprEqn) -> bool:

@@ -1,10 +1,12 @@
-"""A fit's table, as text and as HTML."""
+"""A fit's table, as text, as HTML and as a data frame."""
 
 import collections
 import dataclasses
 import html
+import importlib
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -129,11 +131,8 @@ def _report_batch(fits: Summary) -> Report:
         error, scatter = float(np.median(fits.errors[valid, i])), float(values.std())
         mean, _ = rounded(float(values.mean()), error)
         table.append([name, mean, rounded(scatter, error)[0], rounded(error, error)[0]])
-    notable = np.flatnonzero(
-        ~valid | fits.poor | fits.coarse | fits.negative | fits.at_bound.any(axis=1)
-    ).tolist()
     rows = collections.defaultdict(list)
-    for row in notable:
+    for row in fits.notable:
         for text in fits.reasons(row) + fits.cautions(row):
             rows[text].append(row)
     warnings = [
@@ -149,6 +148,28 @@ def _report_batch(fits: Summary) -> Report:
 def _noting_the_rest(table: list[list[str]], fit: Summary) -> list[list[str]]:
     rest = len(fit.names) - MOST_ROWS
     return table if rest <= 0 else [*table, [f"({rest} more)", *[""] * (len(table[0]) - 1)]]
+
+
+def as_frame(fits: Summary) -> Any:
+    try:
+        pandas = importlib.import_module("pandas")
+    except ImportError as error:
+        raise ImportError("to_frame needs pandas: pip install pandas.") from error
+    columns = {
+        "value": fits.x,
+        "error": fits.errors.astype(fits.x.dtype),
+        "fixed": fits.fixed,
+        "at_bound": fits.at_bound,
+        "undetermined": fits.undetermined,
+        "valid": np.broadcast_to(fits.valid[:, None], fits.x.shape),
+    }
+    index = pandas.Index(fits.names, name="parameter")
+    if axes := len(fits.batch):
+        levels = ["fit"] if axes == 1 else [f"fit_{axis}" for axis in range(axes)]
+        index = pandas.MultiIndex.from_product(
+            [*map(range, fits.batch), index], names=[*levels, index.name]
+        )
+    return pandas.DataFrame({name: each.flatten() for name, each in columns.items()}, index)
 
 
 def rounded(value: float, error: float) -> tuple[str, str]:

@@ -27,6 +27,7 @@ from jaxvm.fitting.display.messages import (
 )
 from jaxvm.fitting.errors.covariance import Curvature, Flaw
 from jaxvm.fitting.problems import Curve, Problem
+from jaxvm.fitting.saved import Remark, Saved
 from jaxvm.machine.result import MOST_NAMES, ONLY_THE_GRADIENT
 from jaxvm.machine.status import Status
 from jaxvm.space.feasible.general import PerConstraint, active_names, describe_worst
@@ -59,6 +60,7 @@ class Findings(Record):
     terms: tuple[Term, ...]  # of a cost
     constraint_values: PerConstraint | None
     multipliers: PerConstraint | None
+    p_value: jax.Array | None  # where it can no longer be computed
 
 
 @dataclasses.dataclass(frozen=True)
@@ -92,11 +94,31 @@ class Summary:
     loss: str | None  # of a robust curve fit
     constraint_values: PerConstraint | None
     multipliers: PerConstraint | None
+    saved: list[Remark] | None  # for each row, if the objective is gone
 
     @functools.cached_property
     def poor(self) -> np.ndarray:
         """Whether the minimum is sound, but its χ² too high to be chance."""
         return self.success & (False if self.p_value is None else self.p_value < UNLIKELY)
+
+    @property
+    def notable(self) -> list[int]:
+        """The rows that have a reason or a caution."""
+        if self.saved is not None:
+            return [row for row, remark in enumerate(self.saved) if any(remark)]
+        inequalities = jax.tree.leaves(self.multipliers and self.multipliers.inequalities)
+        masks = [~self.valid, self.poor, self.coarse, self.negative, self.at_bound]
+        masks += [each > 0 for each in inequalities]
+        rows = [mask.any(axis=tuple(range(1, mask.ndim))) for mask in masks]
+        return np.flatnonzero(np.any(rows, axis=0)).tolist()
+
+    def remarks(self) -> tuple[np.ndarray, tuple[Remark, ...]]:
+        """An index for each fit, and the distinct remarks."""
+        indices, distinct = np.zeros(self.valid.size, np.int32), {Remark(): 0}
+        for row in self.notable:
+            remark = Remark(tuple(self.reasons(row)), tuple(self.cautions(row)))
+            indices[row] = distinct.setdefault(remark, len(distinct))
+        return indices.reshape(self.batch), tuple(distinct)
 
     def is_rescaled(self, row: int) -> bool:
         """Whether the errors are those of sigma, times √(χ² / dof)."""
@@ -106,6 +128,8 @@ class Summary:
 
     def reasons(self, row: int) -> list[str]:
         """Why a fit is not valid."""
+        if self.saved is not None:
+            return list(self.saved[row].reasons)
         if row in self.lost:
             return [self.lost[row]]
         status, flaw = Status(int(self.status[row])), Flaw(int(self.flaw[row]))
@@ -125,6 +149,8 @@ class Summary:
         return reasons
 
     def cautions(self, row: int) -> list[str]:
+        if self.saved is not None:
+            return list(self.saved[row].cautions)
         cautions = [POOR_FIT if self.is_curve else POOR_COST] if self.poor[row] else []
         if self.negative[row]:
             cautions.append(NEGATIVE_COUNTS)
@@ -171,9 +197,16 @@ def summarize(fit: Findings) -> Summary:
         errors = np.sqrt(np.diagonal(covariance, axis1=1, axis2=2))
         correlation = covariance / errors[:, :, None] / errors[:, None, :]
     dof = absolute = p_value = None
-    loss = fit.problem.squares.loss if isinstance(fit.problem, Curve) else None
+    loss = saved = None
+    if isinstance(fit.problem, Saved):
+        loss, saved = fit.problem.loss, [fit.problem.remarks[i] for i in rows(fit.problem.remark)]
+    elif isinstance(fit.problem, Curve) and fit.problem.squares.loss is not None:
+        loss = fit.problem.squares.loss.name
     if fit.dof is not None:
         dof, absolute = rows(fit.dof), rows(fit.absolute)
+    if fit.p_value is not None:
+        p_value = rows(fit.p_value)
+    elif dof is not None and absolute is not None:
         import scipy.special  # At the top it would be a quarter of the time to import jaxvm.
 
         chi2, freedom = (rows(each).astype(np.float64) for each in tested_chi_square(fit))
@@ -191,11 +224,12 @@ def summarize(fit: Findings) -> Summary:
         p_value=p_value,
         flaw=rows(fit.curvature.flaw),
         coarse=rows(fit.coarse),
-        lost=_lost_derivatives(fit, names),
+        lost=_lost_derivatives(fit, names) if saved is None else {},
+        saved=saved,
         negative=_expects_negative_counts(fit).ravel(),
         is_curve=isinstance(fit.problem, Curve),
         is_cost=bool(fit.terms),
-        loss=None if loss is None else loss.name,
+        loss=loss,
         constraint_values=jax.tree.map(rows, fit.constraint_values),
         multipliers=jax.tree.map(rows, fit.multipliers),
         runaways=rows(fit.runaways),
