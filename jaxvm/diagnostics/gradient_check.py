@@ -125,6 +125,11 @@ def check_gradient(
 ) -> GradientCheck:
     """Compare the gradient of `fun(x, *args)` at `x` with finite differences.
 
+    The steps are chosen from the measured noise in `fun`. They lie on both sides of `x`, without
+    regard to bounds, and values that are not finite are skipped. Before the gradient is blamed,
+    the cancellation inside `fun` is measured too, so a tiny difference of large terms can pass.
+    That is not possible with `grad`, where only the scatter of the values is known.
+
     Args:
         fun: The objective.
         x: Any pytree of numbers. A point away from the minimum tells most.
@@ -133,10 +138,11 @@ def check_gradient(
             `grad(x, *args)`, or `True` if `fun` returns `(value, gradient)`. Both then get NumPy
             arrays, and are never traced.
         has_aux: Whether `fun` returns `(value, aux)`.
-        rtol: The relative difference that passes, on top of the estimate's own uncertainty. The
-            default is about 5e-7 in float64 and 2e-3 in float32.
+        rtol: The relative difference that passes, on top of three times the estimate's uncertainty.
+            The default is about 5e-7 in float64 and 2e-3 in float32.
         max_entries: Up to this many variables are checked one by one. Beyond that, each leaf is
             checked along a few directions, and a disagreement is traced to an entry by bisection.
+            In float32, that can miss a slight error in one entry among thousands.
 
     >>> import jax, jax.numpy as jnp, jaxvm
     >>> def fun(p):

@@ -70,7 +70,7 @@ class Result(Record):
     _operator: Any = None  # the part of H that the state does not hold
 
     def replace(self, **changes: Any) -> Self:
-        """A copy with some fields changed. To save memory, drop `state`, which holds H."""
+        """A copy with some fields changed. To save memory, pass `state=None`."""
         names = ("hess_inv", "log_det", "bad_index")
         if given := {name: changes.pop(name) for name in names if name in changes}:
             changes["_replaced"] = (self._replaced or {}) | given

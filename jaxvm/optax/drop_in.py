@@ -56,8 +56,9 @@ def lbfgs(
     Args:
         learning_rate: A number or schedule that multiplies the direction, before any search.
         memory_size: How many correction pairs to keep.
-        scale_init_precond: H0. `True` learns a diagonal, "scalar" learns a multiple of the
-            identity (which is what `True` means to optax), and `False` is the identity.
+        scale_init_precond: The first estimate of the inverse Hessian, which the pairs correct.
+            `True` learns a diagonal, "scalar" learns a multiple of the identity (which is what
+            `True` means to optax), and `False` is the identity.
         linesearch: Moré and Thuente's search, one of optax's, or `None` for none.
 
     >>> import jax, jax.numpy as jnp, jaxvm, optax

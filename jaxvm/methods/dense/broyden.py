@@ -164,12 +164,14 @@ class BFGS(BroydenSolver):
 
     Args:
         gtol: Stop at max|g| ≤ gtol, over the directions that are free. `None` goes on until more
-            steps would change neither x nor f, and then confirms the minimum by a probe.
+            steps would change neither x nor f, and then confirms the minimum by a few
+            evaluations nearby.
         curvature: The line search ends when the slope is this fraction of its first value.
         metric: A first estimate of the inverse Hessian, in the order of `ravel_pytree`: symmetric
             and non-negative. If it is singular, x moves only within its range.
-        errors: Rough uncertainties, a pytree like x. Their squares make a diagonal first metric,
-            or they scale the rows and columns of `metric`. A zero fixes its variable.
+        errors: Roughly how far each variable must move to raise f by ½, as a number or a pytree
+            like x. Their squares make a diagonal `metric`, or they scale the rows and columns of
+            the one given. A zero fixes its variable.
         fixed: A pytree of booleans like x, true for variables that keep their starting values.
         constraints: An affine function of x that must be zero, or `(A, b)` for
             `A @ ravel(x) == b`. The start is projected onto them.
@@ -189,7 +191,7 @@ class BFGS(BroydenSolver):
 
 
 class SelfScaledBroyden(BroydenSolver):
-    """Al-Baali's self-scaled Broyden method, which resizes H at every step.
+    """Al-Baali's self-scaled Broyden method, which rescales its inverse Hessian at every step.
 
     It suits hard problems whose curvature keeps falling. The arguments are those of `BFGS`.
 

@@ -177,9 +177,12 @@ class RankOne(DenseMethod):
 class DavidonRankOne(Solver):
     """Davidon's rank-one method, which needs no line search.
 
+    Below, H is its estimate of the inverse Hessian, and g is the gradient.
+
     Args:
         eps: Stop when g·Hg, twice the expected gain, is at most this. `None` goes on until more
-            steps would change neither x nor f, and then confirms the minimum by a probe.
+            steps would change neither x nor f, and then confirms the minimum by a few
+            evaluations nearby.
         max_ratio: No update changes H's determinant by more than this factor, up or down.
         quadratic: Promise that the objective is quadratic. The limit is dropped and no step is
             shortened, so H is exact after n steps and the next lands on the minimum. With bounds

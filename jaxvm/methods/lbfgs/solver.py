@@ -25,25 +25,26 @@ class LBFGS(Solver):
     """Limited-memory BFGS, for any number of variables.
 
     Args:
-        memory: How many correction pairs to keep. Storage is about 2 · memory + 8 vectors.
+        memory: How many past steps to keep, each paired with its change of gradient. Storage is
+            about 2 · memory + 8 vectors.
         gtol: Stop at max|g| ≤ gtol. `None` goes on until more steps would change neither x nor f,
-            whatever their scale, and then confirms the minimum by a probe.
+            whatever their scale, and then confirms the minimum by a few evaluations nearby.
         curvature: The line search ends when the slope is this fraction of its first value. Use
             0.1 or 0.01 for a more exact search, if evaluations are cheap.
-        diagonal: H0, an estimate of the inverse Hessian's diagonal. `None` learns one, and
-            "scalar" learns a multiple of the identity. Or give a positive pytree like x, a
-            function of x that returns one, or "ask" to supply it through `tell_diagonal`.
+        diagonal: H0, the diagonal estimate of the inverse Hessian that the pairs correct. `None`
+            learns one, and "scalar" learns a multiple of the identity. Or give a positive pytree
+            like x, a function of x that returns one, or "ask" to supply it by `tell_diagonal`.
         fixed: A pytree of booleans like x, true for variables that keep their starting values.
         max_iter: The limit on iterations.
         max_evals: The limit on evaluations.
         history_dtype: A narrower float, such as "float32" or "bfloat16", in which to keep the
             pairs. It saves memory and time in a large solve, and the answer keeps all its digits.
-        ftol: Also stop once f has fallen by at most this share of |f|, in each of three iterations
-            in a row.
-        xtol: The same for the steps, as a share of each variable's size.
-        safeguards: `False` gives the bare method, which is quicker to compile. It makes no probes,
-            passes no walls and recovers no NaN derivative, so its success means only that the
-            stopping test held.
+        ftol: Also stop once f has fallen by at most this fraction of |f|, in each of three
+            successive iterations.
+        xtol: The same for the steps, as a fraction of each variable's size.
+        safeguards: `False` compiles faster. The solver then does not confirm its minimum, cross
+            regions where f is NaN, or recover a NaN derivative, and its success means only that
+            the stopping test held.
         preconditioner: H0 as an operator, in the place of `diagonal`: a function that takes a
             pytree like x, and applies a symmetric positive estimate of the inverse Hessian to it.
             Its overall scale does not matter. It is traced, and applied twice in each iteration.

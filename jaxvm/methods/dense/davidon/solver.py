@@ -17,18 +17,18 @@ from jaxvm.staging.records import PyTree, is_traced
 
 
 class Davidon(Solver):
-    """Davidon's variable metric method of 1959: Ready, Aim, Fire and Dress.
+    """Davidon's variable metric method of 1959, for up to a few hundred variables.
 
     Its nearly exact line searches make `result.hess_inv` a good error matrix, which `jaxvm.stuff`
-    tests and improves. `result.log_det` is the logarithm of that matrix's determinant. An
-    iteration is a pass through Dress.
+    tests and improves. `result.log_det` is the logarithm of that matrix's determinant. Below, H
+    is that matrix and g is the gradient. An iteration is one update of H.
 
     Args:
         eps: Stop when g·Hg, twice the expected gain, is less than this. `None` gets as close to
-            the minimum as the dtype allows, and then confirms it by a probe.
+            the minimum as the dtype allows, and then confirms it by a few evaluations nearby.
         max_decrease: The report's d, the largest fall of f that is plausible in one step. It is
             doubled whenever it proves too small. `None` sets no limit.
-        sideways: Whether Aim may step across a curved valley instead of backing up. Without that,
+        sideways: Whether it may step across a curved valley instead of backing up. Without that,
             a quadratic in n variables takes at most n iterations.
         metric, errors, fixed, constraints, max_iter, max_evals, max_size: As for `BFGS`.
         ftol, xtol, safeguards: As for `LBFGS`.
