@@ -6,6 +6,8 @@ where K corrects for a small sample. The loss curves as mean(ψ') · JᵀJ, whic
 marks one error.
 """
 
+from typing import cast
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -19,10 +21,11 @@ from jaxvm.fitting.errors.covariance import (
     first_flaw,
     from_jacobian,
 )
-from jaxvm.fitting.problems import Curve
+from jaxvm.fitting.errors.on_demand import NotFormed
+from jaxvm.fitting.problems import Curve, LargeCurve
 from jaxvm.machine.result import Result
 from jaxvm.machine.step import answer
-from jaxvm.methods.least_squares.linearization import Linearization
+from jaxvm.methods.least_squares.linearization import Linearization, Misfit, Sketch
 from jaxvm.space.feasible.region import Region
 from jaxvm.staging.executables import bounded_jit
 from jaxvm.staging.linalg import matmul
@@ -39,7 +42,7 @@ class Conclusion(Record):
     count: np.int32
     spread: jax.Array | None  # of the data, if they are known
     absolute: jax.Array
-    curve: Curve | None = None  # with general constraints, whose solver keeps no Jacobian of it
+    curve: Curve | None = None  # if the solver keeps no Jacobian of it
 
     def __call__(self, result: Result) -> Result:
         assert result.state is not None
@@ -63,6 +66,38 @@ class Conclusion(Record):
         )
 
 
+class LargeConclusion(Record):
+    """The same where no Jacobian is formed. Of the flaws in it, only a column of zeros shows."""
+
+    region: Region
+    count: np.int32
+    absolute: jax.Array
+
+    def __call__(self, result: Result) -> Result:
+        assert result.state is not None
+        point, region, step = answer(result.state), self.region, result.state.method.step
+        dof, free = self.count - region.freedom(point.x), ~region.is_fixed(point.x)
+        assert isinstance(point, Sketch)
+        undetermined = (point.columns == 0) & free & ~region.on_bound(point.x)
+        if region.constraints is not None:
+            undetermined &= jnp.all(region.constraints[0] == 0, axis=0)
+        errordef = from_scatter(point.f, dof, self.absolute)
+        edm = jnp.where(result.success, step.promise**2, jnp.nan)
+        flaw = first_flaw(
+            (~point.finite, Flaw.NOT_FINITE),
+            (jnp.any(undetermined), Flaw.SINGULAR),
+            (~self.absolute & (dof <= 0), Flaw.NO_SCATTER),
+            (~(edm <= jnp.maximum(0.01 * errordef, point.noise)), Flaw.FAR),
+        )
+        no_root = jnp.zeros((point.x.size, 0), point.x.dtype)
+        curvature = Curvature(no_root, region.complete(point.columns), undetermined, flaw)
+        exact = ~self.absolute & (point.f <= point.noise)
+        coarse = (point.x.dtype == jnp.float32) & _is_drowned(point, errordef) & ~exact
+        valid, unformed = result.success & ~curvature.flawed, cast(jax.Array, NotFormed())
+        found = Assessment(curvature, unformed, edm, valid, coarse, jnp.zeros_like(free))
+        return result.replace(state=None, aux=(found, dof))
+
+
 @jax.jit
 def from_scatter(chi2: jax.Array, dof: jax.Array, absolute: jax.Array) -> jax.Array:
     """The errordef of least squares."""
@@ -79,6 +114,11 @@ def robust_errors(
     r = squares.plain_residuals(x, region.fixed)[0]
     influence = _Influence.of(squares, r, dof, absolute)
     derived = influence.errordef, matmul(r, r)
+    if isinstance(problem, LargeCurve):
+        known = found.curvature
+        flaw = first_flaw((known.flawed, known.flaw), (~influence.reliable, Flaw.NARROW_LOSS))
+        valid = found.valid & influence.reliable
+        return *derived, found.replace(curvature=known.replace(flaw=flaw), valid=valid)
 
     problem, x, influence, multipliers = jax.lax.stop_gradient(
         (problem, x, influence, result.multipliers)
@@ -140,6 +180,11 @@ def _robust_curvature(
     return plain.replace(root=plain.root / factor, scale=plain.scale * factor, flaw=flaw)
 
 
+def _is_drowned(point: Misfit, errordef: jax.Array) -> jax.Array:
+    """Whether a residual's rounding is a noticeable share of its error."""
+    return point.rounding > 0.02 * jnp.sqrt(errordef * point.count)
+
+
 def _is_coarse(
     point: Linearization,
     found: Assessment,
@@ -157,7 +202,7 @@ def _is_coarse(
     # Data that the model fits exactly have no errors to spoil, as long as five digits are left.
     amplification = jnp.linalg.norm(curvature.root * curvature.scale[:, None])
     exact = ~absolute & (point.rounding <= 1e-5 * spread) & (numbers.eps * amplification <= 1e-5)
-    drowned = (point.rounding > 0.02 * jnp.sqrt(errordef * point.count)) & ~exact
+    drowned = _is_drowned(point, errordef) & ~exact
     # A parameter moves in steps of its own spacing, however many points there are.
     variances = jnp.diag(found.covariance)
     moving = jnp.any(curvature.root != 0, axis=1) & ~curvature.undetermined

@@ -47,6 +47,7 @@ def curve_fit(
     loss: Literal["linear", "soft_l1", "huber", "cauchy"] = "linear",
     loss_scale: Number = 1.0,
     nan_policy: Literal["raise", "omit"] = "raise",
+    matrix_free: bool | None = None,
 ) -> Fit:
     """Fit `model(params, xdata)` to `ydata` by least squares, with errors from the Jacobian.
 
@@ -77,6 +78,7 @@ def curve_fit(
             `absolute_sigma`, those are never less than `sigma` gives by least squares.
         loss_scale: The residual, in units of `sigma`, at which a robust loss departs from a square.
         nan_policy: "omit" leaves out the points that are NaN or masked, in any of the data.
+        matrix_free: As for `least_squares`.
 
     >>> import jaxvm
     >>> def line(p, x):
@@ -98,7 +100,7 @@ def curve_fit(
         robust,
         region,
         general,
-        Options(absolute_sigma, max_evals, monitor, history, stop, time_limit),
+        Options(absolute_sigma, max_evals, monitor, history, stop, time_limit, matrix_free),
     )
     warn_if_swapped(model, p0, data, fit.fun)
     return checked_curve(fit, model, data, inputs, predict, robust)

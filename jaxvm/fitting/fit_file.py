@@ -19,6 +19,8 @@ import numpy as np
 
 from jaxvm.diagnostics.history import History
 from jaxvm.fitting.errors.covariance import Curvature
+from jaxvm.fitting.errors.on_demand import NotFormed
+from jaxvm.fitting.large_fit import LargeFit
 from jaxvm.fitting.result import Fit
 from jaxvm.fitting.saved import Remark, Saved, region_at
 from jaxvm.machine.storage import Format, on_device
@@ -65,18 +67,21 @@ def save_fit(path: str | os.PathLike[str], fit: Fit) -> None:
     assert isinstance(problem, Saved)
     arrays = {name: getattr(fit, name) for name in NUMBERS + OPTIONAL} | {
         "x": found.x,
-        "errors": fit._each(lambda one: problem.layout.pack(one.errors)),
         "jac": found.gradient,
         "fixed": found.fixed,
         "at_bound": found.at_bound,
         "undetermined": fit.undetermined,
-        "covariance": fit.covariance,
-        "root": fit._precisely(fit._curvature.error_root),
         "chi2": fit.chi2,
         "p_value": fit.p_value,
         "absolute_sigma": fit._absolute,
         "remark": problem.remark,
     }
+    if not isinstance(fit, LargeFit):
+        arrays |= {
+            "errors": fit._each(lambda one: problem.layout.pack(one.errors)),
+            "covariance": fit.covariance,
+            "root": fit._precisely(fit._curvature.error_root),
+        }
     trees = {"x": _outline(problem.layout.example())}
     for name in TREES:
         tree = jax.tree.map(np.asarray, getattr(fit, name))
@@ -130,14 +135,17 @@ def _fit_of(header: dict[str, Any], arrays: dict[str, Any]) -> Fit:
     # What these stood for is in the remarks.
     no, nowhere, flaw = np.zeros(batch, bool), np.zeros_like(arrays["fixed"]), arrays["remark"] * 0
     scale: Any = np.ones_like(arrays["x"])
+    formed, root = "covariance" in arrays, arrays.get("root", scale[..., None][..., :0])
     fields = {
         "x": over_batch(layout.unpack, arrays["x"], len(batch)),
-        "errors": over_batch(layout.unpack, arrays["errors"], len(batch)),
+        "errors": over_batch(layout.unpack, arrays["errors"], len(batch))
+        if formed
+        else NotFormed(),
         "jac": over_batch(layout.unpack_gradient, arrays["jac"], len(batch)),
-        "covariance": arrays["covariance"],
+        "covariance": arrays["covariance"] if formed else NotFormed(),
         "state": None,
         "_problem": Saved(region, layout, arrays["remark"], tuple(remarks), header["loss"]),
-        "_curvature": Curvature(arrays["root"], scale, arrays["undetermined"], flaw),
+        "_curvature": Curvature(root, scale, arrays["undetermined"], flaw),
         "_coarse": no,
         "_runaways": nowhere,
         "_absolute": arrays.get("absolute_sigma"),
@@ -149,7 +157,7 @@ def _fit_of(header: dict[str, Any], arrays: dict[str, Any]) -> Fit:
     for name, kind in TREES.items():
         tree = _rebuilt(header["trees"][name], functools.partial(_next, _leaves(name, arrays)))
         fields[name] = tree if kind is None or tree is None else kind(**tree)
-    return Fit(**fields)
+    return (Fit if formed else LargeFit)(**fields)
 
 
 def _leaves(name: str, arrays: dict[str, np.ndarray]) -> Iterator[np.ndarray]:
@@ -172,7 +180,8 @@ def _in_form_of(like: PyTree, fit: Fit, path: Any) -> Fit:
             f"{list(given.entries()[:12])}. Pass the start of one fit as like, or leave it out."
         )
     x, errors, jac = (
-        given.structure.unflatten(jax.tree.leaves(each)) for each in (fit.x, fit.errors, fit.jac)
+        each if isinstance(each, NotFormed) else given.structure.unflatten(jax.tree.leaves(each))
+        for each in (fit.x, fit.errors, fit.jac)
     )
     if parameters_of(like) is not like:
         x = with_parameters(functools.reduce(repeated, fit.status.shape[::-1], like), x)

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 
 from jaxvm.drivers import loop
 from jaxvm.drivers.posing import Constrained
-from jaxvm.fitting.curves.squares import Squares
+from jaxvm.fitting.curves.squares import LargeSquares, Squares
 from jaxvm.machine.evaluation import Evaluation
 from jaxvm.machine.method import Evaluator, Method
 from jaxvm.machine.result import Result
@@ -25,6 +25,7 @@ from jaxvm.methods.constrained.sequential import SequentialQuadratic
 from jaxvm.methods.dense.broyden import BFGS
 from jaxvm.methods.dense.first_metric import FirstMetric
 from jaxvm.methods.least_squares.gauss_newton import GaussNewton
+from jaxvm.methods.least_squares.matrix_free import MatrixFreeGaussNewton
 from jaxvm.methods.solver import DEFAULT_MAX_EVALS, method_of
 from jaxvm.objective.constraints import General, flat_example
 from jaxvm.objective.tracing import with_slopes
@@ -209,8 +210,7 @@ class Curve(Problem):
     max_evals: jax.Array
 
     def value_and_grad(self, x: jax.Array) -> tuple[jax.Array, jax.Array]:
-        r, columns = self.squares.residuals(x, self.region.fixed)
-        return matmul(r, r), 2 * matmul(columns, r)
+        return self.squares.value_and_grad(x, self.region.fixed)
 
     @property
     def bare(self) -> Problem:
@@ -222,6 +222,19 @@ class Curve(Problem):
 
     def _plain_method(self, x0: PyTree, scales: jax.Array) -> Method:
         return GaussNewton(max_evals=self.max_evals)
+
+
+class LargeCurve(Curve):
+    """One whose Jacobian is not formed."""
+
+    squares: LargeSquares  # type: ignore[assignment]
+
+    @property
+    def bare(self) -> Problem:
+        return self  # Its method multiplies by the Jacobian.
+
+    def _plain_method(self, x0: PyTree, scales: jax.Array) -> Method:
+        return MatrixFreeGaussNewton(squares=self.squares, max_evals=self.max_evals)
 
 
 class _Lowest(Record):

@@ -19,7 +19,7 @@ from jaxvm.fitting.display.report import as_frame, report
 from jaxvm.fitting.display.summary import Findings, summarize, tested_chi_square
 from jaxvm.fitting.errors import profiles
 from jaxvm.fitting.errors.confidence import as_sigmas
-from jaxvm.fitting.errors.covariance import Curvature, correlations
+from jaxvm.fitting.errors.covariance import Curvature, correlations, standard_deviations
 from jaxvm.fitting.errors.from_metric import take_steps
 from jaxvm.fitting.errors.profiles import Minimum
 from jaxvm.fitting.errors.propagation import propagate
@@ -107,6 +107,10 @@ class Fit(Result):
     def correlation(self) -> jax.Array:
         return self._precisely(lambda: correlations(self.covariance))
 
+    def error_of(self, name: Name) -> jax.Array:
+        """The standard deviation of one parameter."""
+        return standard_deviations(self.covariance_of(name, name)[..., None, None])[..., 0]
+
     def covariance_of(self, first: Name, second: Name) -> jax.Array:
         """The entry of `covariance` for two parameters."""
         return self.covariance[..., index_of(first, self.names), index_of(second, self.names)]
@@ -190,7 +194,7 @@ class Fit(Result):
             raise ValueError(f"values must be a vector, but has shape {values.shape}.")
 
         def trace_out(fit: Fit) -> tuple[jax.Array, jax.Array]:
-            minimum = fit._minimum
+            minimum = fit._minimum_for([index])
             grid = profiles.span(minimum.bare, index, *offsets) if values is None else values
             return grid, profiles.profile(minimum, index, jax.lax.stop_gradient(grid))
 
@@ -217,7 +221,7 @@ class Fit(Result):
 
         def find(fit: Fit) -> tuple[PyTree, PyTree]:
             size = fit._sigmas(sigmas, confidence, 1)
-            ends = profiles.intervals(fit._minimum, np.array(indices, np.int32), size)
+            ends = profiles.intervals(fit._minimum_for(indices), np.array(indices, np.int32), size)
             lower, upper = (layout.unpack(end) if name is None else end[0] for end in ends)
             return lower, upper
 
@@ -246,7 +250,7 @@ class Fit(Result):
             raise ValueError(f"points must be 4 or more to make a closed curve, but is {points}.")
         curve = self._each(
             lambda fit: profiles.contour(
-                fit._minimum, pair, fit._sigmas(sigmas, confidence, 2), points
+                fit._minimum_for(pair), pair, fit._sigmas(sigmas, confidence, 2), points
             )
         )
         return not_differentiable(curve, (self._sources, sigmas, confidence))
@@ -309,7 +313,7 @@ class Fit(Result):
         return self.replace()
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Fit":
-        return Fit(**copy.deepcopy(vars(self), memo))
+        return type(self)(**copy.deepcopy(vars(self), memo))
 
     def __reduce__(self) -> tuple[Any, ...]:
         """With a second fit that has no objective, in case this one's does not arrive."""
@@ -319,7 +323,7 @@ class Fit(Result):
         # The p_value of counts takes the model's derivatives, whose custom rules stay behind.
         if any(each.code.has_custom_derivatives for each in programs_in(self._terms)):
             whole = whole.replace(_p_value=saved._p_value)
-        return _unpickled, (vars(whole), vars(saved), _has_float64())
+        return _unpickled, (type(self), vars(whole), vars(saved), _has_float64())
 
     def __repr__(self) -> str:
         return (
@@ -335,7 +339,7 @@ class Fit(Result):
         return (
             not is_traced(leaves)
             and all(isinstance(leaf, jax.Array | np.ndarray | np.generic) for leaf in leaves)
-            and np.shape(self.covariance) == (*np.shape(self.status), *[len(self.names)] * 2)
+            and np.shape(self._runaways) == (*np.shape(self.status), len(self.names))
         )
 
     def _require_values(self, what: str) -> None:
@@ -391,6 +395,10 @@ class Fit(Result):
         """Fields that vary with everything that the fit depends on."""
         return self._varied, self.fun, self.covariance
 
+    def _minimum_for(self, held: Any) -> Minimum:
+        """For refits that hold the parameters with these indices."""
+        return self._minimum
+
     @property
     def _minimum(self) -> Minimum:
         gradient = self._problem.layout.pack_gradient(self.jac)
@@ -445,9 +453,11 @@ def _has_float64() -> bool:
     return jax.dtypes.canonicalize_dtype(float) == np.float64
 
 
-def _unpickled(whole: dict[str, Any], saved: dict[str, Any], had_float64: bool) -> Fit:
+def _unpickled(
+    kind: type[Fit], whole: dict[str, Any], saved: dict[str, Any], had_float64: bool
+) -> Fit:
     arrived = all(program.code is not None for program in programs_in(whole))
-    return on_device(Fit(**(whole if arrived and _has_float64() >= had_float64 else saved)))
+    return on_device(kind(**(whole if arrived and _has_float64() >= had_float64 else saved)))
 
 
 def labelled(fit: Fit, names: tuple[str, ...]) -> Fit:

@@ -13,6 +13,7 @@ from jaxvm.objective.autodiff.forward import value_and_gradient
 from jaxvm.objective.autodiff.hazards import has_singularity, has_while_loop, is_hazardous
 from jaxvm.objective.autodiff.recovery import Recovering, recovered
 from jaxvm.objective.autodiff.robust import differentiably_recovered, reversible
+from jaxvm.objective.autodiff.strong_zero import strongly
 from jaxvm.space.arguments import with_arguments
 from jaxvm.space.checks import check_objective_value
 from jaxvm.space.layout import Layout
@@ -138,6 +139,26 @@ def _value_and_slopes(program: Program, x: jax.Array, *rest: PyTree) -> tuple[ja
         return _along(program, function, x, steps)
     value, slopes = _along(program, function, x, steps / HEADROOM)
     return value, slopes * HEADROOM
+
+
+def with_changes(program: Program, x: jax.Array, *rest: PyTree) -> Program:
+    """`(x, *rest) ↦` the value, and the linear program from a step in x to the value's change."""
+    return derive(_value_and_change, with_own_residuals(program), x, *rest)
+
+
+def _value_and_change(program: Program, x: jax.Array, *rest: PyTree) -> tuple[jax.Array, Program]:
+    def function(x: jax.Array) -> jax.Array:
+        return program(x, *rest)
+
+    if _holds(program, "custom_vjp_call"):  # Its forward mode is the transpose of its reverse.
+        value, pullback = jax.vjp(function, x)
+        change = trace(lambda step: jax.linear_transpose(pullback, value)((step,))[0], x)
+    else:
+        value, linear = jax.linearize(function, x)
+        change = trace(linear, x)
+    if is_hazardous(program):
+        change = trace(functools.partial(strongly, change), x)
+    return value, change
 
 
 def _along(

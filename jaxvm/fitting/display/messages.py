@@ -100,8 +100,26 @@ CURVE_FAILURES = {
     ),
     Status.BAD_BOUNDS: "A lower bound exceeds its upper bound, or a bound is NaN. Check bounds.",
 }
+RESIDUAL_FAILURES = CURVE_FAILURES | {
+    Status.MAX_EVALS: "Stopped at the limit on evaluations. Raise max_evals, or improve x0.",
+    Status.NONFINITE_START: (
+        "The residuals or their derivatives are NaN or infinite at x0, or sigma is not positive. "
+        "Look for a gap in the data, for overflow, or for log, sqrt or division at zero."
+    ),
+    Status.NO_PROGRESS: (
+        "No step was found that lowers chi2, though it has a slope. Look for a jump, a kink, "
+        "noise or a wrong custom derivative in the residuals. Or improve x0, use float64, or with "
+        "many parameters try matrix_free=False."
+    ),
+    Status.NO_FINITE_MINIMUM: (
+        "No finite minimum was found: chi2 levels off with {names} running away. Fix or bound a "
+        "parameter, or improve x0."
+    ),
+}
+NO_ERRORS = "No Jacobian was formed, so errors are found on request: fit.error_of(name)."
 # For a monitor, which reports before the parameters at fault are known.
 CURVE_ADVICE = {status: text.format(names="parameters") for status, text in CURVE_FAILURES.items()}
+RESIDUAL_ADVICE = {key: text.format(names="parameters") for key, text in RESIDUAL_FAILURES.items()}
 ONLY_THE_JACOBIAN = (
     "The model is finite at p0, and only its derivative is NaN or infinite, first for {name} at "
     "the data point ydata{point}. Change p0 or leave out that point, and look for an overflow, a "

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxvm.fitting.display.messages import NO_ERRORS
 from jaxvm.fitting.display.summary import Summary
 
 MOST_ROWS, MOST_COLUMNS, MOST_WARNINGS = 50, 10, 10
@@ -61,7 +62,10 @@ class Report:
 
 
 def report(summary: Summary) -> Report:
-    return _report_batch(summary) if summary.batch else _report_one(summary)
+    whole = _report_batch(summary) if summary.batch else _report_one(summary)
+    if summary.correlation is None:
+        return dataclasses.replace(whole, goodness=f"{whole.goodness} {NO_ERRORS}".strip())
+    return whole
 
 
 def _report_one(fit: Summary) -> Report:
@@ -116,7 +120,8 @@ def _goodness_of_batch(fits: Summary) -> str:
 def value_and_error(fit: Summary, i: int) -> tuple[str, str]:
     value, error = rounded(float(fit.x[0, i]), float(fit.errors[0, i]))
     flags = {"fixed": fit.fixed, "at bound": fit.at_bound, "undetermined": fit.undetermined}
-    return value, next((flag for flag, mask in flags.items() if mask[0, i]), f"± {error}")
+    plain = "" if fit.correlation is None else f"± {error}"
+    return value, next((flag for flag, mask in flags.items() if mask[0, i]), plain)
 
 
 def _report_batch(fits: Summary) -> Report:
@@ -130,7 +135,8 @@ def _report_batch(fits: Summary) -> Report:
         values = fits.x[valid, i].astype(np.float64)
         error, scatter = float(np.median(fits.errors[valid, i])), float(values.std())
         mean, _ = rounded(float(values.mean()), error)
-        table.append([name, mean, rounded(scatter, error)[0], rounded(error, error)[0]])
+        median = "" if fits.correlation is None else rounded(error, error)[0]
+        table.append([name, mean, rounded(scatter, error)[0], median])
     rows = collections.defaultdict(list)
     for row in fits.notable:
         for text in fits.reasons(row) + fits.cautions(row):

@@ -12,6 +12,7 @@ import numpy as np
 from jaxvm.fitting.costs.cost import Term
 from jaxvm.fitting.costs.counts import Counted
 from jaxvm.fitting.costs.goodness import as_chi_square
+from jaxvm.fitting.curves.residuals import Zeros
 from jaxvm.fitting.display.messages import (
     COST_FAILURES,
     CURVE_FAILURES,
@@ -22,11 +23,13 @@ from jaxvm.fitting.display.messages import (
     ONLY_THE_JACOBIAN,
     POOR_COST,
     POOR_FIT,
+    RESIDUAL_FAILURES,
     TOO_COARSE,
     UNLIKELY,
 )
 from jaxvm.fitting.errors.covariance import Curvature, Flaw
-from jaxvm.fitting.problems import Curve, Problem
+from jaxvm.fitting.errors.on_demand import NotFormed
+from jaxvm.fitting.problems import Curve, LargeCurve, Problem
 from jaxvm.fitting.saved import Remark, Saved
 from jaxvm.machine.result import MOST_NAMES, ONLY_THE_GRADIENT
 from jaxvm.machine.status import Status
@@ -71,7 +74,7 @@ class Summary:
     batch: tuple[int, ...]
     x: np.ndarray
     errors: np.ndarray
-    correlation: np.ndarray
+    correlation: Any  # None if the covariance was not formed
     fixed: np.ndarray
     at_bound: np.ndarray
     undetermined: np.ndarray
@@ -91,6 +94,7 @@ class Summary:
     negative: np.ndarray  # an expected count is below zero
     is_curve: bool
     is_cost: bool
+    has_data: bool  # A curve fit has; bare residuals have none.
     loss: str | None  # of a robust curve fit
     constraint_values: PerConstraint | None
     multipliers: PerConstraint | None
@@ -135,6 +139,7 @@ class Summary:
         status, flaw = Status(int(self.status[row])), Flaw(int(self.flaw[row]))
         general = COST_FAILURES if self.is_cost else FAILURES
         failures, flaws = (CURVE_FAILURES, CURVE_FLAWS) if self.is_curve else (general, FLAWS)
+        failures = RESIDUAL_FAILURES if self.is_curve and not self.has_data else failures
         reasons = []
         if not self.success[row]:
             text = failures.get(status, status.message)
@@ -186,16 +191,28 @@ def _row_of(values: PerConstraint | None, row: int) -> PerConstraint:
     return jax.tree.map(lambda leaf: leaf[row], values or PerConstraint(None, None))
 
 
+def _has_data(problem: Problem) -> bool:
+    return isinstance(problem, Curve) and not isinstance(problem.squares.data, Zeros)
+
+
+def _has_slopes(problem: Problem) -> bool:
+    """Whether it has a derivative for each data point."""
+    return _has_data(problem) and not isinstance(problem, LargeCurve)
+
+
 def summarize(fit: Findings) -> Summary:
     batch, names = np.shape(fit.status), names_of(fit.problem.layout)
 
     def rows(array: Any) -> np.ndarray:
         return np.reshape(np.asarray(array), (math.prod(batch), *np.shape(array)[len(batch) :]))
 
-    covariance = rows(fit.covariance).astype(np.float64)
-    with np.errstate(all="ignore"):
-        errors = np.sqrt(np.diagonal(covariance, axis1=1, axis2=2))
-        correlation = covariance / errors[:, :, None] / errors[:, None, :]
+    if isinstance(fit.covariance, NotFormed):
+        errors, correlation = np.where(rows(fit.fixed) | rows(fit.at_bound), 0, np.nan), None
+    else:
+        covariance = rows(fit.covariance).astype(np.float64)
+        with np.errstate(all="ignore"):
+            errors = np.sqrt(np.diagonal(covariance, axis1=1, axis2=2))
+            correlation = covariance / errors[:, :, None] / errors[:, None, :]
     dof = absolute = p_value = None
     loss = saved = None
     if isinstance(fit.problem, Saved):
@@ -228,6 +245,7 @@ def summarize(fit: Findings) -> Summary:
         saved=saved,
         negative=_expects_negative_counts(fit).ravel(),
         is_curve=isinstance(fit.problem, Curve),
+        has_data=_has_data(fit.problem),
         is_cost=bool(fit.terms),
         loss=loss,
         constraint_values=jax.tree.map(rows, fit.constraint_values),
@@ -278,7 +296,7 @@ def _lost_derivatives(fit: Findings, names: tuple[str, ...]) -> dict[int, str]:
         return {}
     masks = np.asarray(over_batch(_lost, fit, fit.status.ndim))
     masks = masks.reshape(failed.size, *masks.shape[np.ndim(fit.status) :])
-    text = ONLY_THE_JACOBIAN if isinstance(fit.problem, Curve) else ONLY_THE_GRADIENT
+    text = ONLY_THE_JACOBIAN if _has_slopes(fit.problem) else ONLY_THE_GRADIENT
     return {
         row: text.format(name=names[index], point=point)
         for row in np.flatnonzero(failed).tolist()
@@ -289,7 +307,7 @@ def _lost_derivatives(fit: Findings, names: tuple[str, ...]) -> dict[int, str]:
 def _lost(fit: Findings) -> jax.Array:
     """For each parameter, and each point of a curve, whether that derivative is at fault."""
     problem, x = fit.problem, fit.x
-    if isinstance(problem, Curve):
+    if isinstance(problem, Curve) and _has_slopes(problem):
         data = problem.squares.data
         slopes = problem.squares.model(x, data.x)[1]
         slopes = slopes if data.kept is None else jnp.where(data.kept, slopes, 0)

@@ -19,7 +19,7 @@ from jax.typing import ArrayLike
 from jaxvm.drivers import loop
 from jaxvm.drivers.stepping import run_each
 from jaxvm.fitting.errors.covariance import correlations, standard_deviations
-from jaxvm.fitting.problems import Problem
+from jaxvm.fitting.problems import LargeCurve, Problem
 from jaxvm.machine.result import Result
 from jaxvm.objective.autodiff.recovery import without_recovery
 from jaxvm.space.feasible.polytope import enter
@@ -74,13 +74,16 @@ class Minimum(Record):
     @property
     def steps(self) -> jax.Array:
         """The errors or, where there are none, a guess. They are zero for what cannot move."""
-        region, errors = self.problem.region, standard_deviations(self.covariance)
-        guess = jnp.sqrt(self.errordef) / self.scale
+        immobile = self.problem.region.immobile(self.x)
+        return self._steps(standard_deviations(self.covariance), immobile)
+
+    def _steps(self, errors: jax.Array, immobile: jax.Array) -> jax.Array:
+        region, guess = self.problem.region, jnp.sqrt(self.errordef) / self.scale
         guess = jnp.fmin(
             guess, jnp.where(region.on_bound(self.x), self.errordef / abs(self.gradient), guess)
         )
         steps = jnp.where((errors > 0) & (errors < jnp.inf), errors, guess)
-        return jnp.where(region.immobile(self.x), 0, steps)
+        return jnp.where(immobile, 0, steps)
 
     def valley(self, index: jax.Array) -> jax.Array:
         """How many steps each parameter is expected to move when this one moves by one."""
@@ -429,7 +432,8 @@ def _closed(ends: jax.Array, pair: jax.Array) -> jax.Array:
 def _in_batches(work: Work, minimum: Minimum, lanes: PyTree) -> jax.Array:
     """`work(minimum, lanes, wanted)`, for any number of lanes."""
     count = len(jax.tree.leaves(lanes)[0])
-    if not count or not can_run_now((minimum, lanes)):
+    # An idle lane would cost a large fit as much as a solve.
+    if not count or isinstance(minimum.problem, LargeCurve) or not can_run_now((minimum, lanes)):
         return _at_once(work, minimum, lanes, np.ones(count, bool))
     lanes, answers = jax.device_get(lanes), []
     for first in range(0, count, LANES):

@@ -6,6 +6,8 @@ gains the last digits. A step comes from the singular values of the scaled Jacob
 JᵀJ, and ends at the first bound that it meets.
 """
 
+from typing import Any, ClassVar
+
 import jax
 import jax.numpy as jnp
 
@@ -13,7 +15,7 @@ from jaxvm.machine.evaluation import Evaluation
 from jaxvm.machine.method import Proposal, Report, Setup, StagedMethod
 from jaxvm.machine.state import MethodState, State
 from jaxvm.machine.status import Status, code, first_status, has
-from jaxvm.methods.least_squares.linearization import Linearization, rank_threshold
+from jaxvm.methods.least_squares.linearization import Linearization, Misfit, rank_threshold
 from jaxvm.space.feasible.box import Box
 from jaxvm.space.feasible.polytope import binding, enter
 from jaxvm.space.feasible.region import Region
@@ -31,19 +33,30 @@ PATIENCE, PATIENCE_ONWARD = 4, 32
 MAX_REJECTIONS, MAX_RESCALINGS = 60, 8
 
 
-class Step(Record):
+class Move(Record):
+    """A step, as any linear solve gives it."""
+
     vector: jax.Array
-    undamped: jax.Array  # the step if there were no radius
     promise: jax.Array  # the square root of the gain that the undamped step would bring
     damped: jax.Array
     reaction: jax.Array  # the part of the gradient that constraints and bounds balance
+
+    def wider(self, radius: jax.Array, length: jax.Array, agreement: jax.Array) -> jax.Array:
+        """The radius that is to follow, if the step has agreed well with its forecast."""
+        return 2 * length
+
+
+class Step(Move):
+    """With what the singular values show."""
+
+    undamped: jax.Array  # the step if there were no radius
     flat: jax.Array  # each variable's share in the Jacobian's null space; the sum is its dimension
     errors: jax.Array  # for residuals of unit variance, with what curvature rounding could hide
 
     @classmethod
     def none(cls, x: jax.Array) -> "Step":
         zero = jnp.zeros_like(x)
-        return cls(zero, zero, jnp.zeros((), x.dtype), jnp.bool(False), zero, zero, zero)
+        return cls(zero, jnp.zeros((), x.dtype), jnp.bool(False), zero, zero, zero, zero)
 
 
 def feasible_step(
@@ -115,7 +128,7 @@ class Descent(Record, MethodState):
     """The method's own part of the state."""
 
     feasible: Region
-    step: Step  # to the trial
+    step: Any  # the `Move` to the trial
     cut: jax.Array  # a bound has shortened it
     fresh: jax.Array  # there is no step: the scale and the radius are to be set at the trial
     stranded: jax.Array  # the start could not be brought onto the constraints
@@ -154,7 +167,7 @@ class GaussNewton(StagedMethod):
     """One descent. Its own tests end it: with the curvature known, no probe is needed."""
 
     flat = True
-    evaluation = Linearization
+    evaluation: ClassVar[type[Evaluation]] = Linearization
 
     name: str = "GaussNewton"
 
@@ -179,38 +192,47 @@ class GaussNewton(StagedMethod):
         )
 
     def begin(self, state: State) -> Descent:
-        return _begin(state.method, iterate_of(state))
+        return _begin(state.method, _misfit(state.current))
 
     def observe(self, state: State, point: Evaluation) -> tuple[Descent, Report]:
-        assert isinstance(point, Linearization)
-        fresh = state.method.fresh
-        weighed, accepted = _weigh(state.method, iterate_of(state), point)
+        fresh, here, point = state.method.fresh, _misfit(state.current), _misfit(point)
+        forecast = self.forecast(state.method, here, point.x - here.x)
+        weighed, accepted = _weigh(state.method, here, point, forecast)
         report = Report(fresh | accepted, ~fresh & accepted, code(Status.RUNNING))
         return select(fresh, _begin(state.method, point), weighed), report
 
     def propose(self, state: State) -> tuple[Descent, Proposal]:
-        descent, point, region = state.method, iterate_of(state), state.region
-        step = feasible_step(point, region, region.complete(descent.scale), descent.radius)
-        verdict = self.verdict(descent, point, step)
+        point = _misfit(state.current)
+        descent, trial = self.aim(state.method, point)
+        verdict = self.verdict(descent, point, descent.step)
         # A column that has shrunk far below its scale may hide a direction that is still downhill.
         stale = jnp.any((descent.scale > 100 * point.columns) & (point.columns > 0))
         rescale = ~has(verdict, Status.RUNNING) & stale & (descent.rescalings < MAX_RESCALINGS)
-        trial, cut = region.advance(point.x, step.vector)
         ending = first_status(
             (descent.stranded, Status.BAD_CONSTRAINTS),
             (~point.finite, Status.NONFINITE_START),
             (~rescale, verdict),
         )
         descent = descent.replace(
-            step=step,
-            cut=cut,
             fresh=rescale,
             radius=jnp.where(rescale, FIRST_RADIUS, descent.radius),
             rescalings=descent.rescalings + rescale.astype(jnp.int32),
         )
         return descent, Proposal(jnp.where(rescale, point.x, trial), ending)
 
-    def verdict(self, descent: Descent, point: Linearization, step: Step) -> jax.Array:
+    def aim(self, descent: Descent, point: Any) -> tuple[Descent, jax.Array]:
+        """The descent with its next step, and the trial to which that leads."""
+        region = descent.feasible
+        step = feasible_step(point, region, region.complete(descent.scale), descent.radius)
+        trial, cut = region.advance(point.x, step.vector)
+        return descent.replace(step=step, cut=cut), trial
+
+    def forecast(self, descent: Descent, point: Any, step: jax.Array) -> jax.Array:
+        """How far the linearized squares fall on the way to the trial."""
+        change = matmul(point.factor, step)
+        return -matmul(2 * point.projected + change, change)
+
+    def verdict(self, descent: Descent, point: Any, step: Any) -> jax.Array:
         """`RUNNING`, or why the descent is over."""
         return _verdict(descent, point, step)
 
@@ -220,7 +242,20 @@ def iterate_of(state: State) -> Linearization:
     return state.current
 
 
-def _begin(descent: Descent, point: Linearization) -> Descent:
+def _misfit(point: Evaluation) -> Misfit:
+    assert isinstance(point, Misfit)
+    return point
+
+
+def negligible_gain(point: Misfit) -> jax.Array:
+    """Only a promise of less can end a descent with success.
+
+    A model may be noisier than its dtype, as one that integrates adaptively is.
+    """
+    return jnp.maximum(point.noise, (1e-3 * point.scatter) ** 2)
+
+
+def _begin(descent: Descent, point: Misfit) -> Descent:
     size = jnp.linalg.norm(point.columns * point.x)
     size = jnp.where(size > 0, jnp.maximum(size, point.rounding), 0.01 * jnp.sqrt(point.f))
     return descent.replace(
@@ -233,14 +268,13 @@ def _begin(descent: Descent, point: Linearization) -> Descent:
     )
 
 
-def _verdict(descent: Descent, point: Linearization, step: Step) -> jax.Array:
+def _verdict(descent: Descent, point: Misfit, step: Move) -> jax.Array:
     eps = float(jnp.finfo(step.vector.dtype).eps)
     resolution = jnp.maximum(eps**0.7 * point.scatter, point.rounding / jnp.sqrt(point.count) / 4)
     lost = step.promise**2 <= point.noise
     vanished = (descent.rejections > 0) & ~jnp.any(abs(step.vector) > eps * abs(point.x))
     stuck = vanished | (descent.rejections >= MAX_REJECTIONS)
-    # A model may be noisier than its dtype, as one that integrates adaptively is.
-    close = lost | (step.promise <= 1e-3 * point.scatter)
+    close = step.promise**2 <= negligible_gain(point)
     return first_status(
         (step.promise <= resolution, Status.CONVERGED),
         ((lost & (descent.idle >= PATIENCE_ONWARD)) | (stuck & close), Status.ROUNDING_LIMIT),
@@ -250,14 +284,15 @@ def _verdict(descent: Descent, point: Linearization, step: Step) -> jax.Array:
 
 
 def _weigh(
-    descent: Descent, point: Linearization, trial: Linearization
+    descent: Descent, point: Misfit, trial: Misfit, forecast: jax.Array
 ) -> tuple[Descent, jax.Array]:
     """Adjust the radius, and say whether to move to the end of the step."""
     step, cut = descent.step, descent.cut
-    agreement = _agreement(point, trial, step.reaction)
+    agreement = _agreement(point, trial, step.reaction, forecast)
     length = jnp.linalg.norm(descent.feasible.complete(descent.scale) * (trial.x - point.x))
     accepted = agreement > 1e-4
-    radius = jnp.where(agreement > 0.75, 2 * length, descent.radius)
+    wider = step.wider(descent.radius, length, agreement)
+    radius = jnp.where(agreement > 0.75, wider, descent.radius)
     radius = jnp.where(cut, descent.radius, radius)
     # Rounding may have lengthened the step, which must not keep the radius from shrinking.
     shorter = jnp.where(accepted, 0.5, 0.25).astype(length.dtype) * jnp.fmin(length, descent.radius)
@@ -275,13 +310,12 @@ def _weigh(
     return descent, accepted
 
 
-def _agreement(point: Linearization, trial: Linearization, reaction: jax.Array) -> jax.Array:
+def _agreement(point: Misfit, trial: Misfit, reaction: jax.Array, forecast: jax.Array) -> jax.Array:
     """The gain as a share of that predicted, or −1 if there is none to speak of."""
     step = trial.x - point.x
-    change = matmul(point.factor, step)
     # Rounding leaves x a little off the constraints, which changes f more than the last steps do.
     stray = matmul(reaction, step)
-    predicted = stray - matmul(2 * point.projected + change, change)
+    predicted = stray + forecast
     gain = stray + (point.f - trial.f)
     lost = (predicted <= point.noise) & (abs(gain) <= point.noise)
     gain = jnp.where(lost, stray - matmul(point.g + trial.g, step) / 2, gain)

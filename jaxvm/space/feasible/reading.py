@@ -18,6 +18,9 @@ from jaxvm.staging.linalg import matmul
 from jaxvm.staging.program import Program, trace
 from jaxvm.staging.records import PyTree, at_trace_time, is_traced, snapshot
 
+# Forward mode takes any function, but needs memory for the square of the number of variables.
+MOST_BY_COLUMNS = 2500
+
 _FROM_PAIRS = "From SciPy's (min, max) pairs, pass tuple(map(list, zip(*pairs)))."
 
 
@@ -105,7 +108,8 @@ def _from_function(function: Callable[[PyTree], PyTree], layout: Layout) -> Cons
         # Irregular points of both signs and several sizes show up products, abs and clipping.
         points = np.outer([0, 1, -1, 1e3, -1e3], np.cos(np.arange(1, layout.size + 1) ** 2))
         x = jax.vmap(layout.round)(jnp.asarray(points, layout.dtype))
-        matrix, values = jax.jacfwd(residuals)(x[0]), jax.vmap(residuals)(x)
+        jacobian = jax.jacfwd if layout.size <= MOST_BY_COLUMNS else jax.jacrev
+        matrix, values = jacobian(residuals)(x[0]), jax.vmap(residuals)(x)
         allowed = layout.eps**0.6 * (matmul(abs(x), abs(matrix).T) + abs(values[:1]))
         affine = jnp.all(abs(values - values[:1] - matmul(x, matrix.T)) <= allowed)
         return matrix, jnp.where(affine, -values[0], jnp.nan)
