@@ -17,7 +17,7 @@ from jaxvm.fitting.costs.cost import Term
 from jaxvm.fitting.display import plots
 from jaxvm.fitting.display.report import as_frame, report
 from jaxvm.fitting.display.summary import Findings, summarize, tested_chi_square
-from jaxvm.fitting.errors import profiles
+from jaxvm.fitting.errors import derived, profiles
 from jaxvm.fitting.errors.confidence import as_sigmas
 from jaxvm.fitting.errors.covariance import Curvature, correlations, standard_deviations
 from jaxvm.fitting.errors.from_metric import take_steps
@@ -203,7 +203,7 @@ class Fit(Result):
     @suspends_debugging
     def interval(
         self,
-        name: Name | None = None,
+        name: Name | Callable[[PyTree], Any] | None = None,
         *,
         sigmas: Number | None = None,
         confidence: Number | None = None,
@@ -214,8 +214,13 @@ class Fit(Result):
         shaped like `x`. An end stops at a bound, is infinite if the profile never rises enough,
         and is NaN if a solve failed or a lower minimum came to light. Where the errors are
         estimated from the residuals, `confidence` allows for that by Student's t.
+
+        In place of a name, give a function of the parameters that returns one number, such as
+        `lambda p: p["off"] / p["on"]`, for the interval of that quantity.
         """
         self._require_objective("interval")
+        if callable(name):
+            return self._each(lambda fit: fit._interval_of(name, sigmas, confidence))
         layout = self._problem.layout
         indices = range(layout.size) if name is None else [index_of(name, self.names)]
 
@@ -348,6 +353,14 @@ class Fit(Result):
                 f"{what} needs the fit's values, which are not known under jit, vmap or grad. "
                 "Return the fit and use it outside, or read valid."
             )
+
+    def _interval_of(
+        self, function: Callable[[PyTree], Any], sigmas: Number | None, confidence: Number | None
+    ) -> tuple[jax.Array, jax.Array]:
+        quantity = derived.trace_quantity(of_parameters(function, self.x), self._problem.layout)
+        size = self._sigmas(sigmas, confidence, 1)
+        lower, upper = derived.interval(self._minimum, without_derivatives(quantity), size)
+        return not_differentiable((lower, upper), (self._sources, quantity, sigmas, confidence))
 
     def _require_objective(self, what: str) -> None:
         if isinstance(self._problem, Saved):

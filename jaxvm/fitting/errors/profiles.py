@@ -231,7 +231,7 @@ def _times(t: jax.Array, step: jax.Array) -> jax.Array:
     return jnp.where(step == 0, 0, t * step)
 
 
-class _Search(Record):
+class Search(Record):
     """A search for the t at which z, the root of the rise as a share of that wanted, is 1.
 
     For a parabola z equals t, so secants converge at once.
@@ -250,25 +250,34 @@ class _Search(Record):
 def crossings(minimum: Minimum, rays: Ray, wanted: jax.Array) -> jax.Array:
     """For each ray, the held parameters where the profile has risen to its level, or ends."""
 
-    def refine(searches: _Search) -> _Search:
-        guess, going = _guess(minimum, rays, searches)
-        found = refit(minimum, rays.held, guess, searches.inner_x, going)
-        return _take_in(minimum, rays, searches, found, *rise(minimum, found, going))
+    def refine(searches: Search) -> Search:
+        found, going = refit_along(minimum, rays, searches)
+        return take_in(minimum, rays, searches, found, *rise(minimum, found, going))
 
-    searches = _open(minimum, rays, wanted)
-    if can_run_now((minimum, rays)):
-        while not np.asarray(searches.done).all():
-            searches = refine(searches)
-    else:
-        searches = repeat(lambda searches: ~searches.done.all(), refine, searches)
+    searches = follow(refine, opened(minimum, rays, wanted), (minimum, rays))
     return _end(minimum, rays, searches.t)
 
 
+def follow(refine: Callable[[Search], Search], searches: Search, inputs: PyTree) -> Search:
+    """Refine until all are done: from Python, unless some of the inputs are traced."""
+    if not can_run_now(inputs):
+        return repeat(lambda searches: ~searches.done.all(), refine, searches)
+    while not np.asarray(searches.done).all():
+        searches = refine(searches)
+    return searches
+
+
+def refit_along(minimum: Minimum, rays: Ray, searches: Search) -> tuple[Refit, jax.Array]:
+    """The least point at each search's t, and which of them are still going."""
+    guess, going = _guess(minimum, rays, searches)
+    return refit(minimum, rays.held, guess, searches.inner_x, going), going
+
+
 @for_each_lane
-def _open(minimum: Minimum, ray: Ray, wanted: jax.Array) -> _Search:
+def opened(minimum: Minimum, ray: Ray, wanted: jax.Array) -> Search:
     zero, infinity = jnp.zeros((), minimum.x.dtype), jnp.asarray(jnp.inf, minimum.x.dtype)
     still = jnp.all(ray.step == 0) | (ray.limit == 0)
-    return _Search(
+    return Search(
         t=jnp.minimum(ray.limit, 1),
         inner=zero,
         inner_x=minimum.x,
@@ -281,15 +290,15 @@ def _open(minimum: Minimum, ray: Ray, wanted: jax.Array) -> _Search:
 
 
 @for_each_lane
-def _guess(minimum: Minimum, ray: Ray, search: _Search) -> tuple[jax.Array, jax.Array]:
+def _guess(minimum: Minimum, ray: Ray, search: Search) -> tuple[jax.Array, jax.Array]:
     onward = search.inner_x + (search.t - search.inner) * ray.direction
     return jnp.where(ray.held, ray.at(minimum, search.t), onward), ~search.done
 
 
 @for_each_lane
-def _take_in(
-    minimum: Minimum, ray: Ray, before: _Search, found: Refit, risen: jax.Array, noise: jax.Array
-) -> _Search:
+def take_in(
+    minimum: Minimum, ray: Ray, before: Search, found: Refit, risen: jax.Array, noise: jax.Array
+) -> Search:
     t, eps, share = before.t, minimum.problem.layout.eps, risen / ray.level
     # Neither the rise nor the parameters can be resolved beyond their rounding.
     spacing = eps * jnp.min(jnp.where(ray.step != 0, abs(minimum.x / ray.step), jnp.inf))
@@ -323,7 +332,7 @@ def _end(minimum: Minimum, ray: Ray, t: jax.Array) -> jax.Array:
     return jnp.where(minimum.success & ~jnp.isnan(t), end, jnp.nan)
 
 
-def _narrow(search: _Search, x: jax.Array, z: jax.Array) -> _Search:
+def _narrow(search: Search, x: jax.Array, z: jax.Array) -> Search:
     """Take in a finite value, and choose the next t by the secant, within the bracket."""
     t, (last_t, last_z) = search.t, search.last
     inside = z < 1
@@ -343,7 +352,7 @@ def _narrow(search: _Search, x: jax.Array, z: jax.Array) -> _Search:
     )
 
 
-def _back_off(search: _Search) -> _Search:
+def _back_off(search: Search) -> Search:
     """Fun was not finite. That may be the start's fault, so the place is not ruled out for good."""
     stride = (search.t - search.inner) / 4
     return search.replace(t=search.inner + stride, stride=stride)
