@@ -1,17 +1,20 @@
 """The picture of a curve fit: its data, the model with its band, the values and the residuals."""
 
+import collections
+from collections.abc import Collection
 from typing import Any
 
 import jax
 import numpy as np
 
 from jaxvm.fitting.curves.squares import Squares
-from jaxvm.fitting.display.canvas import abscissa, literal, pyplot, show_verdict, smoothly
+from jaxvm.fitting.display.canvas import Values, literal, pyplot, show_verdict
 from jaxvm.fitting.display.report import value_and_error
+from jaxvm.fitting.display.series import Measured, Series, series_of
 from jaxvm.fitting.display.summary import Findings, Summary
 from jaxvm.staging.executables import bounded_jit
 
-MOST_VALUES = 10
+MOST_VALUES, MOST_COLOURS = 10, 10
 POINTS = {"fmt": "o", "ms": 3, "lw": 0.8, "color": "0.3", "zorder": 1}
 
 _predict = bounded_jit(lambda model, x, xdata: model(x, xdata))
@@ -19,62 +22,66 @@ _predict = bounded_jit(lambda model, x, xdata: model(x, xdata))
 
 def draw_curve(squares: Squares, found: Findings, summary: Summary, ax: Any) -> Any:
     """Axes of the user's own keep their scales, and get no panel of residuals."""
-    data, y = squares.data, np.asarray(squares.data.y)
-    if np.iscomplexobj(y) or y.ndim != 1:
-        raise ValueError(
-            f"plot() draws a vector of real data, but ydata is {y.dtype}{list(y.shape)}. "
-            "Use fit.propagate for the band, or name parameters for a profile or contours."
-        )
+    data, root = (
+        squares.data,
+        np.asarray(found.curvature.root) * np.sqrt(np.asarray(found.errordef)),
+    )
+    moving = root.any(axis=1)
 
-    def predict(xdata: Any) -> tuple[np.ndarray, np.ndarray]:
-        return jax.device_get(_predict(squares.model, found.x, xdata))
+    def predict(xdata: Any) -> Values:
+        value, slopes = jax.device_get(_predict(squares.model, found.x, xdata))
+        return (value, np.tensordot(root[moving].T, slopes[moving], 1))[: 1 + int(summary.valid[0])]
 
-    fitted, slopes = predict(data.x)
-    name, places, along = abscissa(predict, data.x, fitted)
-    kept = np.ones(y.size, bool) if data.kept is None else np.asarray(data.kept)
-    if not kept.any():
-        raise ValueError("Every point of this fit is missing, so there is nothing to draw.")
-    grid, (curve, slopes) = smoothly(along, places, (fitted, slopes), kept)
-
-    places, y, fitted, bottom = places[kept], y[kept], fitted[kept], ax
-    bars = None if data.sigma is None else np.asarray(data.error_bars())[kept]
+    y, bars, kept = jax.device_get((data.y, data.error_bars(), data.kept))
+    series, bottom = series_of(Measured(predict, data.x, np.asarray(y), bars, kept)), None
     if ax is None:
         _, (ax, bottom) = pyplot().subplots(
             2, sharex=True, height_ratios=(3, 1), figsize=(6.4, 5.6), layout="constrained"
         )
-        ax.set(xscale=scale_for(places), yscale=scale_for(y))
-        _draw_residuals(bottom, places, y - fitted, bars)
-    ax.errorbar(places, y, bars, label="data", **POINTS)
-    (line,) = ax.plot(grid, curve, label="fit")
-    if summary.valid[0]:
-        root = np.asarray(found.curvature.root) * np.sqrt(np.asarray(found.errordef))
-        moving = root.any(axis=1)
-        band = np.linalg.norm(root[moving].T @ slopes[moving], axis=0)
-        shade = {"color": line.get_color(), "alpha": 0.3, "lw": 0}
-        ax.fill_between(grid, curve - band, curve + band, label="± 1 error", **shade)
-    ax.set_ylabel("y")
-    bottom.set_xlabel(literal(name))
+        ax.set_xscale(scale_for(np.concatenate([each.places for each in series])))
+        ax.set_yscale(scale_for(np.concatenate([each.values for each in series])))
+        bottom.set_ylabel("data − fit" if bars is None else "(data − fit) / σ")
+    draw_series(series, ax, bottom)
     draw_legend(ax, summary)
     show_verdict(ax.set_title, summary)
     return ax
 
 
-def draw_legend(ax: Any, summary: Summary) -> None:
-    ax.legend(
-        title=literal(_values(summary)), alignment="left", fontsize="small", title_fontsize="small"
-    )
+def draw_series(series: list[Series], ax: Any, bottom: Any) -> None:
+    """The data and the model in `ax`, and the pulls in `bottom` if there is one."""
+    count = len(series)
+    colours = [f"C{number}" for number in range(count)]
+    if count > MOST_COLOURS:
+        colours = list(pyplot().colormaps["viridis"](np.linspace(0, 0.9, count)))
+    if bottom is not None:
+        bottom.axhline(0, color="C0" if count == 1 else "0.5", lw=1)
+    for number, (each, colour) in enumerate(zip(series, colours, strict=True)):
+        names, points, line = ("data", "fit", "± 1 error"), POINTS, {}
+        if count > 1:
+            is_named = count <= MOST_COLOURS or number in (0, count - 1)
+            names = (literal(each.label) if is_named else "_data", "_fit", "_band")
+            points, line = POINTS | {"color": colour}, {"color": colour}
+        ax.errorbar(each.places, each.values, each.bars, each.x_bars, label=names[0], **points)
+        if each.grid.size > each.curve.size:
+            steps = {"baseline": None, "color": colour, "lw": 1.5, "zorder": 2}
+            ax.stairs(each.curve, each.grid, label=names[1], **steps)
+        else:
+            colour = ax.plot(each.grid, each.curve, label=names[1], **line)[0].get_color()
+        if each.band is not None:
+            edges = each.curve - each.band, each.curve + each.band
+            ax.fill_between(each.grid, *edges, label=names[2], color=colour, alpha=0.3, lw=0)
+        if bottom is not None:
+            bottom.errorbar(each.places, each.pulls, None if each.bars is None else 1, **points)
+    ax.set_ylabel(series[0].ylabel)
+    (ax if bottom is None else bottom).set_xlabel(literal(series[0].xlabel))
 
 
-def _draw_residuals(ax: Any, places: np.ndarray, residuals: np.ndarray, bars: Any) -> None:
-    ax.axhline(0, color="C0", lw=1)
-    if bars is None:
-        ax.errorbar(places, residuals, **POINTS)
-    else:
-        ax.errorbar(places, residuals / bars, 1, **POINTS)
-    ax.set_ylabel("data − fit" if bars is None else "(data − fit) / σ")
+def draw_legend(ax: Any, summary: Summary, nuisances: Collection[int] = ()) -> None:
+    title = literal(_values(summary, nuisances))
+    ax.legend(title=title, alignment="left", fontsize="small", title_fontsize="small")
 
 
-def _values(summary: Summary) -> str:
+def _values(summary: Summary, nuisances: Collection[int]) -> str:
     lines = []
     if summary.loss is not None:
         lines.append(f"{summary.loss} loss")
@@ -82,12 +89,32 @@ def _values(summary: Summary) -> str:
         lines.append(f"χ² / dof = {summary.fun[0]:.5g} / {summary.dof[0]}")
         if np.isfinite(summary.p_value[0]):
             lines[0] += f", p = {summary.p_value[0]:.2g}"
-    for i, name in enumerate(summary.names[:MOST_VALUES]):
+    shown = _of_interest(summary, nuisances)
+    for i in shown:
         value, error = value_and_error(summary, i)
-        lines.append(f"{name} = {value} " + (error if error.startswith("±") else f"({error})"))
-    if len(summary.names) > MOST_VALUES:
-        lines.append(f"({len(summary.names) - MOST_VALUES} more)")
+        lines.append(
+            f"{summary.names[i]} = {value} " + (error if error.startswith("±") else f"({error})")
+        )
+    if len(summary.names) > len(shown):
+        lines.append(f"({len(summary.names) - len(shown)} more)")
     return "\n".join([*lines, *["errors rescaled by √(χ² / dof)"] * summary.is_rescaled(0)])
+
+
+def _of_interest(summary: Summary, nuisances: Collection[int]) -> list[int]:
+    """All the parameters if they are few, and otherwise the likeliest to matter.
+
+    Those that are fixed come last, and before them the nuisances. Otherwise a parameter yields to
+    one with fewer namesakes, as `shift[12]` does to `mass`.
+    """
+    indices = range(len(summary.names))
+    if len(indices) <= MOST_VALUES:
+        return list(indices)
+    stems = ["".join(letter for letter in name if not letter.isdigit()) for name in summary.names]
+    namesakes = collections.Counter(stems)
+    ranks = [(summary.fixed[0, i], i in nuisances, namesakes[stems[i]]) for i in indices]
+    first, *rest = sorted(indices, key=ranks.__getitem__)[:MOST_VALUES]
+    # A few out of many would say nothing, unless there is nothing else.
+    return [first, *(i for i in rest if ranks[i][2] <= MOST_VALUES or ranks[i] == ranks[first])]
 
 
 def scale_for(values: np.ndarray) -> str:

@@ -36,10 +36,10 @@ def draw(fit: Profiles, found: Findings, indices: list[int], triangle: bool, ax:
             ax = draw_contours(fit, (indices[0], indices[1]), np.asarray(found.x), ax)
         show_verdict(ax.set_title, summary)
         return ax
-    if isinstance(problem, Curve) and not (triangle or indices):
+    if isinstance(problem, Curve) and summary.has_data and not (triangle or indices):
         return draw_curve(problem.squares, found, summary, ax)
     if found.terms and not (triangle or indices):
-        axes = draw_cost(found.terms, problem.layout.unpack(found.x), summary, ax)
+        axes = draw_cost(found.terms, problem.layout, found.x, summary, ax)
         if axes is not None:
             return axes
     if ax is not None:
