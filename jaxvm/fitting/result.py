@@ -28,7 +28,13 @@ from jaxvm.fitting.saved import NO_OBJECTIVE, Saved, region_at
 from jaxvm.machine.result import Result
 from jaxvm.machine.storage import on_device, on_host
 from jaxvm.space.checks import Number, as_size, as_switch
-from jaxvm.space.models import arrays_of, like_parameters, of_parameters, with_parameters
+from jaxvm.space.models import (
+    arrays_of,
+    each_array,
+    like_parameters,
+    of_parameters,
+    with_parameters,
+)
 from jaxvm.space.names import index_of, names_of
 from jaxvm.staging.control import over_batch
 from jaxvm.staging.debugging import suspends_debugging
@@ -318,7 +324,7 @@ class Fit(Result):
         return self.replace()
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Fit":
-        return type(self)(**copy.deepcopy(vars(self), memo))
+        return each_array(lambda array: copy.deepcopy(array, memo), self)
 
     def __reduce__(self) -> tuple[Any, ...]:
         """With a second fit that has no objective, in case this one's does not arrive."""

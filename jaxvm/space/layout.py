@@ -13,6 +13,7 @@ from jax.sharding import ManualAxisType, NamedSharding
 from jaxvm.space.tables import Named, has_names
 from jaxvm.space.vectors import Blocks, Vector
 from jaxvm.staging.packing import join, split
+from jaxvm.staging.pickling import Structure
 from jaxvm.staging.records import PyTree, is_function, snapshot
 from jaxvm.staging.sharding import explicit_sharding, placed, replicated, varying_axes
 
@@ -134,6 +135,9 @@ class Layout:
     def of(cls, x: PyTree, *, flat: bool) -> "Layout":
         leaves, structure = jax.tree.flatten(x)
         return cls(structure, tuple(map(Leaf.of, leaves)), flat)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Layout, (Structure(self.structure), self.leaves, self.flat, self.labels)
 
     @property
     def size(self) -> int:

@@ -19,6 +19,19 @@ from jaxvm.staging.walker import CUSTOM_DERIVATIVES
 Packed = tuple[str, bytes]  # the version of JAX, and the pickle
 
 
+class Structure:
+    """It unpickles as a pytree's structure, which is taken afresh from a tree of zeros.
+
+    A structure may hold markers that are known by their identity, as Equinox's do.
+    """
+
+    def __init__(self, structure: Any) -> None:
+        self.zeros = structure.unflatten([0] * structure.num_leaves)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return jax.tree.structure, (self.zeros,)
+
+
 def pack(jaxpr: core.Jaxpr) -> Packed | None:
     """`None` if it cannot travel, as one that calls back to a lambda cannot."""
     file = io.BytesIO()

@@ -61,7 +61,7 @@ class Code:
         return self
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _unpickled, (pickling.pack(self.jaxpr), self.output_structure)
+        return _unpickled, (pickling.pack(self.jaxpr), pickling.Structure(self.output_structure))
 
 
 def _unpickled(packed: pickling.Packed | None, output_structure: Any) -> Code | None:

@@ -215,6 +215,13 @@ def test_a_model_takes_what_was_not_fitted_from_like(fit, reopen):
     assert value == pytest.approx(np.tanh(fit.x["rate"]))
 
 
+def test_a_model_is_copied_and_pickled(fit):
+    own = in_form(fit, Model(jnp.ones(3), None))
+    for back in copy.deepcopy(own), pickled(own):
+        assert_equal(back, own)
+        assert_equal(back.propagate(lambda p: p.weights), own.propagate(lambda p: p.weights))
+
+
 def test_the_names_of_a_series_and_any_aux_are_kept(fit, reopen):
     aux = {"count": jnp.int32(3), "low": (jnp.ones(2, jnp.bfloat16), jnp.bfloat16(2))}
     own = labelled(in_form(fit, np.ones(3)), ("τ", "a/b", "x")).replace(aux=aux)
