@@ -61,7 +61,7 @@ class ConstrainedSearch(SequentialQuadratic):
         tally = search.review(tally, state.nfev, limit, variation)
         tally = tally.replace(tries=jnp.maximum(tally.tries, SCATTERED))
 
-        guess = search.scattered(tally.tries - SCATTERED, method.x0, self.outline.likely, region)
+        guess = search.guess(tally, method.x0, self.outline.likely, region)
         start = region.clip(jnp.where(tally.exploring, guess, tally.best.point.x))
         fresh = SQPState.empty(start, method.rows, region)
         fresh = fresh.replace(task=jnp.int32(JUMPING), target=start)

@@ -2,8 +2,9 @@
 
 An end is bad if the descent failed or ran away, if the Jacobian is singular there, or if the
 residuals are large and follow a pattern. The tries are then, in order: beside that end, which
-leaves a saddle; from the user's start with a bold first step; and from scattered guesses. They stop
-at a good end, or when they keep coming back to the best one. Together they are one method, which
+leaves a saddle; from the user's start with a bold first step; and from guesses, which are scattered
+on a logarithmic scale about that start or, as in basin hopping, about the lowest end. They stop at
+a good end, or when they keep coming back to the lowest one. Together they are one method, which
 asks for one evaluation at a time like any other.
 
 A parameter has run away if it has grown severalfold while χ² all but stood still, if its error has
@@ -60,6 +61,12 @@ FIRST_SHARE, FURTHER_SHARE = 100, 20
 GUESSES = 128
 # So many guesses keep the signs of the user's start, and take nothing from the data.
 MODEST = 6
+# After those, one guess in so many is a hop from the lowest end.
+HOP_EVERY = 3
+# Where guesses were needed there are many minima, so a good end must survive so many short hops.
+LAST_HOPS = 12
+# A start other than 0 or 1 tells the parameter's unit, at least to within so many powers of ten.
+DECADES = 5
 
 
 class Milestone(Record):
@@ -115,7 +122,10 @@ class Tally(Record):
 
     best: End
     trusted: jax.Array  # that is an isolated minimum, to which the user's own start led
+    lowest: Evaluation  # of all the ends, which may be below a trusted one
+    found: jax.Array  # the try that led there
     returns: jax.Array  # scattered guesses that have led to its χ² again
+    confirming: jax.Array  # the best end is good, and only the last hops are left
     exploring: jax.Array
     deadline: jax.Array  # the count of evaluations at which exploring stops
     tries: jax.Array
@@ -125,17 +135,22 @@ class Tally(Record):
         zero, no, no_runaways = jnp.int32(0), jnp.bool(False), jnp.zeros(x.shape, bool)
         unknown = Linearization.unknown(x, x.dtype)
         nowhere = End(unknown, code(Status.RUNNING), Milestone.none(x), no_runaways, no, no)
-        return cls(nowhere, no, zero, ~no, zero, zero)
+        return cls(nowhere, no, Evaluation.unknown(x, x.dtype), zero, zero, no, ~no, zero, zero)
 
     @property
     def unfinished(self) -> jax.Array:
         return self.exploring | has(self.best.status, Status.RUNNING)
 
+    @property
+    def hopping(self) -> jax.Array:
+        index = self.tries - SCATTERED
+        return self.confirming | ((index >= MODEST) & (index % HOP_EVERY == 0))
+
 
 def compare(tally: Tally, end: End, variation: jax.Array) -> Tally:
     """Keep the lower end or, of two that are level, the one that says more."""
     best, tries = tally.best, tally.tries
-    margin = best.point.noise + 0.01 * best.point.scatter**2
+    margin = _margin(best.point)
     feasible = ~_is_refused(end.status)
     lower = feasible & (end.point.f < best.point.f - margin)
     level = feasible & (abs(end.point.f - best.point.f) <= margin)
@@ -143,12 +158,17 @@ def compare(tally: Tally, end: End, variation: jax.Array) -> Tally:
     allowed = ~tally.trusted | (tries == NUDGED) | _is_good(end, variation)
     better = (lower & allowed) | (level & (_rank(end) > _rank(best)))
     better |= (tries == FIRST) | ~tally.exploring
-    returned = level & (tries >= SCATTERED)
+    lowest = tally.lowest
+    record = (tries == FIRST) | (feasible & (end.point.f < lowest.f - margin))
+    returned = feasible & (abs(end.point.f - lowest.f) <= margin)
+    returned &= (tries >= SCATTERED) & ~tally.hopping
     return tally.replace(
         # With `select`, XLA would compile the decision anew for each field.
         best=when(better, lambda _: end, best),
         trusted=jnp.where(better, (tries == FIRST) & end.isolated, tally.trusted),
-        returns=jnp.where(lower & allowed, 0, tally.returns + returned.astype(jnp.int32)),
+        lowest=select(record, lowest.replace(x=end.point.x, f=end.point.f), lowest),
+        found=jnp.where(record, tries, tally.found),
+        returns=jnp.where(record, 0, tally.returns + returned.astype(jnp.int32)),
         tries=tries + 1,
     )
 
@@ -161,8 +181,10 @@ def review(tally: Tally, nfev: jax.Array, max_evals: jax.Array, variation: jax.A
     deadline = jnp.where(tally.tries == FIRST + 1, nfev + allowance, tally.deadline)
     # The more of the data an end misses, the more often it must be found before it is believed.
     needed = 3 + 20 * jnp.fmin(point.f / variation, 1)
+    good = _is_good(best, variation)
+    confirming = good & (tally.found >= SCATTERED) & (tally.tries <= tally.found + LAST_HOPS)
     over = (
-        _is_good(best, variation)
+        (good & ~confirming)
         | _is_refused(best.status)
         | (best.linear & is_success(best.status))
         | (point.f <= point.noise)
@@ -170,7 +192,7 @@ def review(tally: Tally, nfev: jax.Array, max_evals: jax.Array, variation: jax.A
         | ((nfev >= deadline) & (tally.tries > BOLD))
         | (tally.tries >= SCATTERED + GUESSES)
     )
-    return tally.replace(exploring=tally.exploring & ~over, deadline=deadline)
+    return tally.replace(exploring=tally.exploring & ~over, confirming=confirming, deadline=deadline)
 
 
 def _conclude(tally: Tally, nfev: jax.Array) -> jax.Array:
@@ -191,6 +213,11 @@ def _is_good(end: End, variation: jax.Array) -> jax.Array:
     point = end.point
     patterned = point.roughness < point.f / 2
     return end.isolated & ~(patterned & (point.f > SLIGHT_MISS * variation))
+
+
+def _margin(point: Linearization) -> jax.Array:
+    """Ends whose χ² differ by no more are level."""
+    return point.noise + 0.01 * point.scatter**2
 
 
 def _is_refused(status: jax.Array) -> jax.Array:
@@ -231,6 +258,7 @@ class Attempt(Record):
     first_factor: jax.Array  # the Jacobian's, at the start
     origin: jax.Array  # the iterate before the last evaluation
     milestone: Milestone
+    checked: jax.Array  # χ² when its pace was last judged
 
 
 class Searching(Record, MethodState):
@@ -288,7 +316,10 @@ class Search(GaussNewton):
             first_factor=jnp.where(spent == 1, point.factor, attempt.first_factor),
             milestone=attempt.milestone.after(point, origin, errors, search.variation),
         )
+        due = spent % (point.x.size + 1) == 1
         ended = ~has(proposal.ending, Status.RUNNING) | (spent >= attempt.share)
+        ended |= due & _is_hopeless(search.tally, attempt.checked, point.f)
+        attempt = attempt.replace(checked=jnp.where(due, point.f, attempt.checked))
         return when(
             ended | (state.nfev >= self.max_evals),
             lambda carry: self._try_again(state.replace(method=carry[0]), carry[1].ending),
@@ -313,11 +344,21 @@ class Search(GaussNewton):
 
     def _next_start(self, tally: Tally, x0: jax.Array, region: Region) -> jax.Array:
         tries, best = tally.tries, tally.best.point
-        guess = scattered(jnp.maximum(tries - SCATTERED, 0), x0, self.outline.likely, region)
-        x = jnp.where(tries >= SCATTERED, guess, x0)
+        x = jnp.where(tries >= SCATTERED, guess(tally, x0, self.outline.likely, region), x0)
         x = jnp.where(tries == NUDGED, _nudged(best), x)
         x = jnp.where(tally.exploring, x, best.x)
         return enter(region, jnp.where(region.is_fixed(x0), x0, x))
+
+
+def _is_hopeless(tally: Tally, earlier: jax.Array, f: jax.Array) -> jax.Array:
+    """Whether a further descent, at the pace from `earlier` to `f`, would not catch up in time.
+
+    One that has caught up with an isolated minimum need not find its last digits again.
+    """
+    best = tally.best
+    behind, margin = f - tally.lowest.f, _margin(best.point)
+    behind = jnp.where(best.isolated & (abs(behind) <= margin), margin, behind)
+    return tally.exploring & (tally.tries >= BOLD) & (FURTHER_SHARE * (earlier - f) < behind)
 
 
 def _of_descent(state: State) -> State:
@@ -334,6 +375,7 @@ def _attempt(tally: Tally, start: jax.Array, nfev: jax.Array) -> Attempt:
         first_factor=jnp.zeros_like(tally.best.point.factor),
         origin=start,
         milestone=select(onward, tally.best.milestone, Milestone.none(start)),
+        checked=jnp.full((), jnp.inf, start.dtype),
     )
 
 
@@ -353,18 +395,27 @@ def _nudged(point: Linearization) -> jax.Array:
     return point.x + shares.astype(reach.dtype) * reach
 
 
-def scattered(index: jax.Array, x0: jax.Array, likely: jax.Array, region: Region) -> jax.Array:
-    """The start times random factors, which widen with the index from about 3 to about 100.
+def guess(tally: Tally, x0: jax.Array, likely: jax.Array, region: Region) -> jax.Array:
+    """The start times random factors, which widen from about 3 to about 100; or else a hop.
 
     Later guesses also change signs, and every other one takes some of its values from its row
     of `likely`, which is what `_from_data` gives.
     """
+    index = jnp.maximum(tally.tries - SCATTERED, 0)
     factor, sign, source, depth = _take(_uniform(x0)[..., :4], index).T
-    width = jnp.minimum(1 + index.astype(x0.dtype) / 8, 4.5)
     bold = index >= MODEST
     negative = (x0 < 0) ^ (sign < jnp.where(x0 == 0, 0.5, jnp.where(bold, 0.15, 0)))
-    x = jnp.where(negative, -1, 1) * _size(x0) * jnp.exp(width * (2 * factor - 1))
-    x = jnp.where(bold & (index % 2 == 0) & (source < 0.75), _take(likely, index // 2), x)
+    if region.box is not None:
+        negative = (negative & (region.box.lower < 0)) | (region.box.upper <= 0)
+    centre = jnp.where(negative, -1, 1) * _size(x0)
+    centre = jnp.where(tally.hopping & (tally.lowest.x != 0), tally.lowest.x, centre)
+    width = jnp.minimum(1 + index.astype(x0.dtype) / 8, 4.5)
+    width = jnp.where(tally.confirming, 0.25, jnp.where(tally.hopping, 1, width))
+    x = centre * jnp.exp(width * (2 * factor - 1))
+
+    other = _take(likely, index // 2)
+    credible = (_size(x0) == 1) | (abs(jnp.log10(_size(other) / _size(x0))) < DECADES)
+    x = jnp.where(bold & ~tally.hopping & (index % 2 == 0) & (source < 0.75) & credible, other, x)
     if region.box is None:
         return x
     # A start on a bound tends to stay there, so a guess beyond one is drawn again inside.
