@@ -23,9 +23,10 @@ from jaxvm.fitting.curve_errors import (
 )
 from jaxvm.fitting.curves.constrained_search import ConstrainedSearch
 from jaxvm.fitting.curves.data import Data
-from jaxvm.fitting.curves.losses import Loss, read_loss, shrunk
+from jaxvm.fitting.curves.losses import Loss, read_loss
+from jaxvm.fitting.curves.orthogonal import feet_at, following, total_loss, with_x_errors
 from jaxvm.fitting.curves.residuals import Residuals, Zeros, read_zeros, trace_residuals
-from jaxvm.fitting.curves.search import Outline, Search
+from jaxvm.fitting.curves.search import Outline, Search, Stages
 from jaxvm.fitting.curves.squares import LargeSquares, Squares
 from jaxvm.fitting.display.messages import CURVE_ADVICE, RESIDUAL_ADVICE
 from jaxvm.fitting.large_fit import LargeFit
@@ -43,7 +44,6 @@ from jaxvm.space.feasible.region import Region
 from jaxvm.space.layout import Layout, as_parameters, in_one_precision
 from jaxvm.staging.debugging import replay, suspends_debugging, wants_replay
 from jaxvm.staging.executables import ahead, bounded_jit, is_under_trace
-from jaxvm.staging.linalg import matmul
 from jaxvm.staging.program import Program, trace
 from jaxvm.staging.records import PyTree, is_traced, without_derivatives
 
@@ -182,6 +182,8 @@ def fit_squares(
         problem = LargeCurve(region, layout, large, limit)
     else:
         squares = Squares(with_slopes(predict, x0, data.x), data, loss, alone=not is_under_trace())
+        if data.x_sigma is not None:
+            squares = with_x_errors(squares, predict, x0)
         problem = Curve(region, layout, squares, limit, surface=Surface.of(general, layout))
     if large is None:
         posed = _pose(problem, p0, outline_of(*described), absolute)
@@ -200,11 +202,13 @@ def fit_squares(
     if region.fixed is not None:
         result = result.replace(jac=_whole_gradient(*without_derivatives((problem, result.x))))
 
-    def chi_square(params: PyTree) -> tuple[jax.Array, None]:
-        residuals = shrunk(loss, data.weigh(predict(layout.pack(params), data.x) - data.y))
-        return matmul(residuals, residuals), None
-
     if is_traced((problem.squares, region, p0, general)):
+        feet = feet_at(predict, layout.pack(result.x), data)
+
+        def chi_square(params: PyTree) -> tuple[jax.Array, None]:
+            x = layout.pack(params)
+            return total_loss(predict, x, data, loss, following(predict, x, data, feet)), None
+
         objective = trace(chi_square, layout.example())
         conditions = Conditions(objective, p0, layout, region, general=general)
         result = with_derivatives(result, conditions)
@@ -236,6 +240,8 @@ def _plan(
         obstacle = "equalities or inequalities"
     elif region.box is not None and region.constraints is not None:
         obstacle = "both bounds and constraints"
+    elif data.x_sigma is not None:
+        obstacle = "x_sigma"
     else:
         return plan
     _object(matrix_free, plan, size, obstacle)
@@ -285,8 +291,10 @@ def _pose(curve: Curve, p0: PyTree, outline: Outline, absolute: jax.Array) -> Pr
     spread = None if isinstance(curve.squares.data, Zeros) else outline.spread
     conclusion = Conclusion(curve.region, count, spread, absolute)
     if curve.surface is None:
-        method = Search(outline=outline, max_evals=curve.max_evals)
-        return Problem(method, curve.region, curve.squares, p0, conclusion=conclusion)
+        staged = curve.squares.distances is not None
+        method = Search(outline=outline, max_evals=curve.max_evals, has_x_errors=staged)
+        objective = Stages(curve.squares) if staged else curve.squares
+        return Problem(method, curve.region, objective, p0, conclusion=conclusion)
     scales = _first_scales(*without_derivatives((curve, p0)))
     posed = curve.surface.pose(curve, curve.region, p0, scales, curve.max_evals)
     searching = ConstrainedSearch(**vars(posed.method), squares=curve.squares, outline=outline)

@@ -9,8 +9,9 @@ import numpy as np
 
 from jaxvm.diagnostics.digits import in_float64, is_blurred, traced_anew, widened
 from jaxvm.fitting.curves.data import Data
-from jaxvm.fitting.curves.losses import Loss, shrunk
+from jaxvm.fitting.curves.losses import Loss
 from jaxvm.fitting.curves.model import Model, trace_model
+from jaxvm.fitting.curves.orthogonal import feet_at, total_loss
 from jaxvm.fitting.curves.reading import Inputs
 from jaxvm.fitting.curves.residuals import Residuals, trace_residuals
 from jaxvm.fitting.display.messages import TOO_COARSE
@@ -41,12 +42,9 @@ def checked_curve(
 ) -> Fit:
     def chi_square(layout: Layout) -> Program:
         x, y, sigma = jax.tree.map(widened, (inputs.exact, data.y, data.sigma))
-        wide = data.replace(x=x, y=y, sigma=sigma)
+        wide = data.replace(x=x, y=y, sigma=sigma, x_sigma=jax.tree.map(widened, data.x_sigma))
         predict = trace_model(model, layout, jax.tree.map(widened, fit.x), wide, inputs)
-        robust = jax.tree.map(widened, loss)
-        return trace(
-            lambda p: (_chi_square(predict, layout.pack(p), wide, robust), None), layout.example()
-        )
+        return _chi_square(predict, layout, fit, wide, jax.tree.map(widened, loss))
 
     def is_spoiled() -> bool | None:
         if (found := in_float64(chi_square, fit.x)) is None:
@@ -67,9 +65,7 @@ def checked_residuals(
         copies = jax.tree.map(lambda leaf: leaf.copy() if host_arrays(leaf) else leaf, args)
         x, wide, robust = jax.tree.map(widened, (fit._varied, data, loss))
         flat = trace_residuals(residuals, layout, x, copies)[0]
-        return trace(
-            lambda p: (_chi_square(flat, layout.pack(p), wide, robust), None), layout.example()
-        )
+        return _chi_square(flat, layout, fit, wide, robust)
 
     def is_spoiled() -> bool | None:
         if (found := in_float64(chi_square, fit.x)) is None:
@@ -113,5 +109,10 @@ def _is_shifted(fit: Fit, gradient: np.ndarray, rise: float) -> bool:
 _variation = bounded_jit(Data.variation)
 
 
-def _chi_square(predict: Program, x: jax.Array, data: Data, loss: Loss | None) -> jax.Array:
-    return jnp.sum(shrunk(loss, data.weigh(predict(x, data.x) - data.y)) ** 2)
+def _chi_square(
+    predict: Program, layout: Layout, fit: Fit, data: Data, loss: Loss | None
+) -> Program:
+    feet = None if data.x_sigma is None else feet_at(predict, jnp.asarray(widened(fit._flat)), data)
+    return trace(
+        lambda p: (total_loss(predict, layout.pack(p), data, loss, feet), None), layout.example()
+    )

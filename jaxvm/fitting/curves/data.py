@@ -28,6 +28,7 @@ class Data(Record):
     order: jax.Array | None  # of the points along x if that is one number each; omitted ones last
     correlated: bool = static()
     kept: jax.Array | None = None  # like y: false for a point that only holds a place
+    x_sigma: dict[int, jax.Array] | None = None  # by the position of its array among x's leaves
 
     @classmethod
     def of(cls, x: PyTree, y: Any, sigma: Any, correlated: bool, dtype: np.dtype) -> Self:

@@ -15,11 +15,14 @@ from jaxvm.fitting.curves.data import Data, ordered_data, read_data, read_measur
 from jaxvm.fitting.curves.model import Model, trace_model
 from jaxvm.fitting.curves.reading import (
     Inputs,
+    as_floats,
+    cast,
     is_covariance,
     module_for,
     read_inputs,
     read_numbers,
 )
+from jaxvm.fitting.curves.x_errors import read_x_errors
 from jaxvm.space.layout import Layout
 from jaxvm.staging.records import PyTree, is_traced
 from jaxvm.staging.walker import CALLS, callee, parts
@@ -28,20 +31,27 @@ Shape = tuple[int, ...]
 
 
 def read_by_policy(
-    nan_policy: str, model: Model, p0: PyTree, xdata: Any, ydata: Any, sigma: Any
+    nan_policy: str, model: Model, p0: PyTree, xdata: Any, ydata: Any, sigma: Any, x_sigma: Any
 ) -> tuple[Data, Inputs]:
     """As `read_data`, in the precision of `p0`."""
     layout = Layout.of(p0, flat=True)
     if not isinstance(nan_policy, str) or nan_policy not in ("raise", "omit"):
         raise ValueError(f'nan_policy must be "raise" or "omit", but is {nan_policy!r}.')
     if nan_policy == "raise":
-        return read_data(xdata, ydata, sigma, layout.dtype)
+        data, inputs = read_data(xdata, ydata, sigma, layout.dtype)
+        x_errors = read_x_errors(x_sigma, inputs, layout.dtype, gaps=False)
+        return data.replace(x_sigma=cast(x_errors, layout.dtype)), inputs
 
     y = read_measurements(ydata, layout.dtype, gaps=True)
     inputs = read_inputs(xdata, y.shape[:1], layout.dtype, gaps=True)
     sigma = None if sigma is None else read_numbers(sigma, "sigma", layout.dtype, gaps=True)
     columns, structure = jax.tree.flatten_with_path(inputs.exact)
-    xp = module_for((y, inputs.exact, sigma))
+    x_errors = read_x_errors(x_sigma, inputs, layout.dtype, gaps=True) or {}
+    xp = module_for((y, inputs.exact, sigma, x_errors))
+    for index, errors in x_errors.items():  # An x whose error is missing is missing too.
+        path, column = columns[index]
+        columns[index] = path, xp.where(xp.isnan(errors), np.nan, as_floats(column))
+        x_errors[index] = xp.where(xp.isnan(errors), 0, errors)
 
     missing = xp.isnan(y) | _gaps_in_sigma(sigma, y.shape)
     read = _columns_read(model, layout, p0, y, inputs)
@@ -64,6 +74,7 @@ def read_by_policy(
 
     x, y = jax.tree.unflatten(structure, filled), _filled(y, missing, range(y.ndim))
     data = ordered_data(x, y, _sigma_without(sigma, missing), layout.dtype, ~missing)
+    data = data.replace(x_sigma=cast(x_errors, layout.dtype) or None)
     return data, dataclasses.replace(inputs, exact=x)
 
 

@@ -58,6 +58,9 @@ class Loss(Record):
     def at(self, residuals: jax.Array) -> Shape:
         return SHAPES[self.name]((residuals / self.scale) ** 2)
 
+    def at_squares(self, squares: jax.Array) -> Shape:
+        return SHAPES[self.name](squares / self.scale**2)
+
     def shrink(self, residuals: jax.Array) -> tuple[jax.Array, jax.Array]:
         """Residuals whose squares are the loss, and their derivatives in the plain ones."""
         shape = self.at(residuals)

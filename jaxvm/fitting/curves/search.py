@@ -7,6 +7,9 @@ on a logarithmic scale about that start or, as in basin hopping, about the lowes
 a good end, or when they keep coming back to the lowest one. Together they are one method, which
 asks for one evaluation at a time like any other.
 
+With errors in x, the search takes x as exact, and one more descent then lets the points move. Far
+from the answer their distances mislead: an upright line or a fast wave comes near to every point.
+
 A parameter has run away if it has grown severalfold while χ² all but stood still, if its error has
 grown too, and if nothing settles it at the end. A parameter that is merely redundant had a huge
 error all along, and one that is only poorly determined does settle.
@@ -20,6 +23,7 @@ import numpy as np
 
 from jaxvm.fitting.curves.data import Data
 from jaxvm.fitting.curves.losses import Loss
+from jaxvm.fitting.curves.squares import Squares
 from jaxvm.machine.evaluation import Evaluation
 from jaxvm.machine.method import Proposal, Report, Setup
 from jaxvm.machine.state import MethodState, State
@@ -37,7 +41,7 @@ from jaxvm.space.feasible.polytope import enter
 from jaxvm.space.feasible.region import Region
 from jaxvm.space.layout import Layout
 from jaxvm.staging.control import select, when
-from jaxvm.staging.records import Record
+from jaxvm.staging.records import Record, static
 
 # A gain is negligible up to one point's part of χ², plus this share of the data's variation.
 NEGLIGIBLE = 1e-3
@@ -192,7 +196,9 @@ def review(tally: Tally, nfev: jax.Array, max_evals: jax.Array, variation: jax.A
         | ((nfev >= deadline) & (tally.tries > BOLD))
         | (tally.tries >= SCATTERED + GUESSES)
     )
-    return tally.replace(exploring=tally.exploring & ~over, confirming=confirming, deadline=deadline)
+    return tally.replace(
+        exploring=tally.exploring & ~over, confirming=confirming, deadline=deadline
+    )
 
 
 def _conclude(tally: Tally, nfev: jax.Array) -> jax.Array:
@@ -269,6 +275,7 @@ class Searching(Record, MethodState):
     descent: Descent
     attempt: Attempt
     tally: Tally
+    x_is_exact: jax.Array | None  # so far, in a fit that has errors in x
 
     def region(self, state: State) -> Region:
         return self.descent.feasible
@@ -287,14 +294,16 @@ class Search(GaussNewton):
 
     name: str = "curve_fit"
     outline: Outline
+    has_x_errors: bool = static(default=False)
 
     def set_up(self, layout: Layout, x: jax.Array, region: Region) -> Setup:
         setup = super().set_up(layout, x, region)
         assert isinstance(setup.method, Descent)
         tally = Tally.empty(x)
         attempt = _attempt(tally, setup.x, jnp.int32(0))
+        exact = jnp.bool(True) if self.has_x_errors else None
         return setup.replace(
-            method=Searching(x, self.outline.variation, setup.method, attempt, tally)
+            method=Searching(x, self.outline.variation, setup.method, attempt, tally, exact)
         )
 
     def begin(self, state: State) -> Any:
@@ -333,6 +342,12 @@ class Search(GaussNewton):
         tally = review(tally, state.nfev, limit, search.variation)
         going_on = tally.unfinished & (state.nfev < limit)
         status = first_status((~going_on, _conclude(tally, state.nfev)))
+        if search.x_is_exact is not None:
+            freed = search.x_is_exact & ~going_on
+            tally = select(freed & (state.nfev < limit), _last_descent(tally, search.x0), tally)
+            onward = first_status((state.nfev >= limit, Status.MAX_EVALS))
+            search = search.replace(x_is_exact=search.x_is_exact & ~freed)
+            status = jnp.where(freed, onward, status)
 
         start, region = self._next_start(tally, search.x0, state.region), state.region
         bold = tally.exploring & (tally.tries % 4 == BOLD)
@@ -348,6 +363,24 @@ class Search(GaussNewton):
         x = jnp.where(tries == NUDGED, _nudged(best), x)
         x = jnp.where(tally.exploring, x, best.x)
         return enter(region, jnp.where(region.is_fixed(x0), x0, x))
+
+
+class Stages(Record):
+    """What `Search` evaluates in a fit that has errors in x."""
+
+    squares: Squares
+
+    def evaluate(self, state: State) -> Linearization:
+        data, exact = self.squares.data, state.method.x_is_exact
+        errors = jax.tree.map(lambda each: jnp.where(exact, 0, each), data.x_sigma)
+        return self.squares.replace(data=data.replace(x_sigma=errors)).evaluate(state)
+
+
+def _last_descent(tally: Tally, x0: jax.Array) -> Tally:
+    """A tally with one descent to go: from the best end if that is a minimum, or else from x0."""
+    empty = Tally.empty(x0)
+    start = empty.best.point.replace(x=jnp.where(tally.best.isolated, tally.best.point.x, x0))
+    return empty.replace(best=empty.best.replace(point=start), exploring=jnp.bool(False))
 
 
 def _is_hopeless(tally: Tally, earlier: jax.Array, f: jax.Array) -> jax.Array:

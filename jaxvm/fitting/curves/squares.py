@@ -12,6 +12,9 @@ from jaxvm.staging.linalg import matmul, triangle
 from jaxvm.staging.program import Program
 from jaxvm.staging.records import Record, static
 
+# r, Jᵀ, and the data as far as their rounding reaches r.
+Weighed = tuple[jax.Array, jax.Array, jax.Array]
+
 
 class Squares(Record):
     """The sum of the squared, weighted differences between a model and data."""
@@ -21,22 +24,27 @@ class Squares(Record):
     data: Data
     loss: Loss | None = None
     alone: bool = static(default=False)  # compiled by itself, and not within a loop
+    distances: Program | None = None  # with errors in x: (flat parameters, data) ↦ as `_weighed`
 
     def residuals(self, x: jax.Array, fixed: jax.Array | None) -> tuple[jax.Array, jax.Array]:
         """r and Jᵀ, such that |r|² is the loss."""
-        return self._shrink(*self.plain_residuals(x, fixed))[:2]
+        return self._shrink(*self._weighed(x, fixed))[:2]
 
     def plain_residuals(self, x: jax.Array, fixed: jax.Array | None) -> tuple[jax.Array, jax.Array]:
         """r and Jᵀ, such that |r|² is χ²."""
-        prediction, slopes = self.model(x, self.data.x)
-        columns = jax.vmap(self.data.weigh)(slopes)
-        if fixed is not None:
-            columns = jnp.where(fixed[:, None], 0, columns)
-        return self.data.weigh(prediction - self.data.y), columns
+        return self._weighed(x, fixed)[:2]
 
-    def _shrink(self, r: jax.Array, columns: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
-        """Also the data, as far as their rounding reaches r."""
-        y = self.data.weigh(self.data.y)
+    def _weighed(self, x: jax.Array, fixed: jax.Array | None) -> Weighed:
+        data = self.data
+        if self.distances is None:
+            prediction, slopes = self.model(x, data.x)
+            r, y = data.weigh(prediction - data.y), data.weigh(data.y)
+            columns = jax.vmap(data.weigh)(slopes)
+        else:
+            r, columns, y = self.distances(x, data)
+        return r, columns if fixed is None else jnp.where(fixed[:, None], 0, columns), y
+
+    def _shrink(self, r: jax.Array, columns: jax.Array, y: jax.Array) -> Weighed:
         if self.loss is None:
             return r, columns, y
         r, slopes = self.loss.shrink(r)
@@ -50,7 +58,7 @@ class Squares(Record):
         return self.linearize(state.trial, state.region.fixed)
 
     def linearize(self, x: jax.Array, fixed: jax.Array | None) -> Linearization:
-        r, columns, y = self._shrink(*self.plain_residuals(x, fixed))
+        r, columns, y = self._shrink(*self._weighed(x, fixed))
         both = triangle(jnp.vstack([columns, r]), alone=self.alone)
         factor, projected, f = both[:-1, :-1], both[:-1, -1], matmul(r, r)
         rounding = _rounding(f, y, factor * x[None])
