@@ -54,6 +54,7 @@ def assemble(
         _curvature=shape,
         _coarse=found.coarse,
         _runaways=found.runaways,
+        _patterned=found.patterned,
     )
 
 

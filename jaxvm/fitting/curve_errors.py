@@ -29,7 +29,7 @@ from jaxvm.methods.least_squares.linearization import Linearization, Misfit, Ske
 from jaxvm.space.feasible.region import Region
 from jaxvm.staging.executables import bounded_jit
 from jaxvm.staging.linalg import matmul
-from jaxvm.staging.records import Record
+from jaxvm.staging.records import Record, static
 
 # Past this K, the residuals with ψ' > 0 are mostly those that the fit itself has made small.
 LARGEST_CORRECTION = 1.5
@@ -43,6 +43,7 @@ class Conclusion(Record):
     spread: jax.Array | None  # of the data, if they are known
     absolute: jax.Array
     curve: Curve | None = None  # if the solver keeps no Jacobian of it
+    along_x: bool = static(default=False)
 
     def __call__(self, result: Result) -> Result:
         assert result.state is not None
@@ -60,6 +61,8 @@ class Conclusion(Record):
         flaw = first_flaw((curvature.flawed, curvature.flaw), (no_scatter, Flaw.NO_SCATTER))
         curvature = curvature.replace(flaw=flaw, undetermined=curvature.undetermined | runaways)
         found = assess(curvature, point.g, result.success, errordef, point.noise)
+        if self.along_x and self.spread is not None:
+            found = found.replace(patterned=_is_patterned(point, self.spread))
         coarse = _is_coarse(point, found, self.spread, errordef, self.absolute)
         return result.replace(
             state=None, aux=(found.replace(coarse=coarse, runaways=runaways), dof)
@@ -131,7 +134,9 @@ def robust_errors(
     flaw = first_flaw((~absolute & (dof <= 0), Flaw.NO_SCATTER), (curvature.flawed, curvature.flaw))
     curvature = curvature.replace(flaw=flaw, undetermined=curvature.undetermined | found.runaways)
     anew = assess(curvature, point.g, result.success, influence.errordef, point.noise)
-    return *derived, anew.replace(coarse=found.coarse, runaways=found.runaways)
+    return *derived, anew.replace(
+        coarse=found.coarse, runaways=found.runaways, patterned=found.patterned
+    )
 
 
 def jacobian_form(problem: Curve, x: jax.Array, root: jax.Array) -> jax.Array:
@@ -178,6 +183,17 @@ def _robust_curvature(
     factor = jnp.sqrt(influence.stiffness)
     flaw = first_flaw((plain.flawed, plain.flaw), (~influence.reliable, Flaw.NARROW_LOSS))
     return plain.replace(root=plain.root / factor, scale=plain.scale * factor, flaw=flaw)
+
+
+def _is_patterned(point: Linearization, spread: jax.Array) -> jax.Array:
+    """Whether neighbouring residuals are plainly alike, by Durbin and Watson's statistic.
+
+    Noise gives them a correlation of 0 ± 1/√n, and passes 3.1 times that once in 1,000 fits. Misses
+    below a thousandth of the data's spread are not plain, and may be those of an integrator.
+    """
+    correlation = 1 - point.roughness / point.f
+    plain = correlation > jnp.maximum(0.5, 3.1 / jnp.sqrt(point.count))
+    return plain & (jnp.sqrt(point.f) > jnp.maximum(1e-3 * spread, 4 * point.rounding))
 
 
 def _is_drowned(point: Misfit, errordef: jax.Array) -> jax.Array:

@@ -289,7 +289,9 @@ def _pose_large(curve: Curve, squares: LargeSquares, p0: PyTree, absolute: jax.A
 def _pose(curve: Curve, p0: PyTree, outline: Outline, absolute: jax.Array) -> Problem:
     count = _as_count(curve.squares.data.count)
     spread = None if isinstance(curve.squares.data, Zeros) else outline.spread
-    conclusion = Conclusion(curve.region, count, spread, absolute)
+    conclusion = Conclusion(
+        curve.region, count, spread, absolute, along_x=curve.squares.data.along_x
+    )
     if curve.surface is None:
         staged = curve.squares.distances is not None
         method = Search(outline=outline, max_evals=curve.max_evals, has_x_errors=staged)

@@ -83,6 +83,7 @@ class Fit(Result):
     _chi2: jax.Array | None = None  # from a robust loss, where it is not fun
     _terms: tuple[Term, ...] = ()  # of a cost
     _p_value: jax.Array | None = None  # where it can no longer be computed
+    _patterned: jax.Array | None = None  # the residuals of a curve
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -450,6 +451,7 @@ class Fit(Result):
             self.constraint_values,
             self.multipliers,
             self._p_value,
+            self._patterned,
         )
 
     def _each(self, function: Callable[["Fit"], Any]) -> Any:

@@ -29,6 +29,7 @@ class Data(Record):
     correlated: bool = static()
     kept: jax.Array | None = None  # like y: false for a point that only holds a place
     x_sigma: dict[int, jax.Array] | None = None  # by the position of its array among x's leaves
+    along_x: bool = static(default=False)  # `order` follows x, so neighbours are alike
 
     @classmethod
     def of(cls, x: PyTree, y: Any, sigma: Any, correlated: bool, dtype: np.dtype) -> Self:
@@ -114,4 +115,4 @@ def ordered_data(x: PyTree, y: Any, sigma: Any, dtype: np.dtype, kept: Any = Non
     keys = [columns[0].real] if along_x else []
     keys += [] if kept is None else [~kept.ravel()]
     order = module_for(keys).lexsort(keys).astype(np.int32) if keys else None
-    return Data.of(x, y, factor, correlated, dtype).replace(order=order, kept=kept)
+    return Data.of(x, y, factor, correlated, dtype).replace(order=order, kept=kept, along_x=along_x)

@@ -19,6 +19,10 @@ UNLIKELY = 1e-3
 POOR_FIT = (
     f"Poor fit: p_value is below {UNLIKELY}. The model misses the data, or sigma is too small."
 )
+PATTERN = (
+    "The residuals follow a plain pattern, so the errors mean little. This may be a false minimum: "
+    "plot the fit, and try another p0. Or the model misses the data, or their noise is correlated."
+)
 
 POOR_COST = f"Poor fit: p_value is below {UNLIKELY}. The model misses the data."
 NEGATIVE_COUNTS = (

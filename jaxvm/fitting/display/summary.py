@@ -21,6 +21,7 @@ from jaxvm.fitting.display.messages import (
     FLAWS,
     NEGATIVE_COUNTS,
     ONLY_THE_JACOBIAN,
+    PATTERN,
     POOR_COST,
     POOR_FIT,
     RESIDUAL_FAILURES,
@@ -64,6 +65,7 @@ class Findings(Record):
     constraint_values: PerConstraint | None
     multipliers: PerConstraint | None
     p_value: jax.Array | None  # where it can no longer be computed
+    patterned: jax.Array | None  # the residuals of a curve
 
 
 @dataclasses.dataclass(frozen=True)
@@ -91,6 +93,7 @@ class Summary:
     coarse: np.ndarray
     runaways: np.ndarray
     lost: dict[int, str]
+    patterned: np.ndarray
     negative: np.ndarray  # an expected count is below zero
     is_curve: bool
     is_cost: bool
@@ -111,7 +114,7 @@ class Summary:
         if self.saved is not None:
             return [row for row, remark in enumerate(self.saved) if any(remark)]
         inequalities = jax.tree.leaves(self.multipliers and self.multipliers.inequalities)
-        masks = [~self.valid, self.poor, self.coarse, self.negative, self.at_bound]
+        masks = [~self.valid, self.poor, self.patterned, self.coarse, self.negative, self.at_bound]
         masks += [each > 0 for each in inequalities]
         rows = [mask.any(axis=tuple(range(1, mask.ndim))) for mask in masks]
         return np.flatnonzero(np.any(rows, axis=0)).tolist()
@@ -157,6 +160,8 @@ class Summary:
         if self.saved is not None:
             return list(self.saved[row].cautions)
         cautions = [POOR_FIT if self.is_curve else POOR_COST] if self.poor[row] else []
+        if self.patterned[row]:
+            cautions.append(PATTERN)
         if self.negative[row]:
             cautions.append(NEGATIVE_COUNTS)
         if self.at_bound[row].any():
@@ -241,6 +246,7 @@ def summarize(fit: Findings) -> Summary:
         p_value=p_value,
         flaw=rows(fit.curvature.flaw),
         coarse=rows(fit.coarse),
+        patterned=rows(fit.success) & (fit.patterned is not None and rows(fit.patterned)),
         lost=_lost_derivatives(fit, names) if saved is None else {},
         saved=saved,
         negative=_expects_negative_counts(fit).ravel(),

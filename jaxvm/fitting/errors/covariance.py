@@ -83,6 +83,7 @@ class Assessment(Record):
     valid: jax.Array
     coarse: jax.Array  # float32 is not enough
     runaways: jax.Array  # the parameters that were on their way to infinity
+    patterned: jax.Array | None = None  # the residuals, where they have an order
 
 
 def assess(
