@@ -144,8 +144,7 @@ def _descend(local: Local, origin: jax.Array) -> jax.Array:
 
     def read(u: jax.Array) -> _Foot:
         e, g = local(u)
-        whitened = _whiten(g, jnp.concatenate([g, (e - _along(g, u))[None]]))
-        step = -jnp.sum(whitened[:-1] * whitened[-1:], axis=1) - u
+        step = -jnp.sum(_whiten(g, g) * _whiten(g, (e - _along(g, u))[None]), axis=1) - u
         return _Foot(u, _squares(e) + _squares(u), step, _squares(step) + _squares(_along(g, step)))
 
     def improve(carry: tuple[_Foot, jax.Array, jax.Array, jax.Array]) -> PyTree:
@@ -159,7 +158,7 @@ def _descend(local: Local, origin: jax.Array) -> jax.Array:
         length = jnp.where(count == 0, 1, jnp.where(accepted, secant, length / 4))
         foot = jax.tree.map(lambda *pair: select(_like(accepted, pair[0]), *pair), trial, foot)
         # A step that fails when it is this short has met the model's rounding.
-        floor = jnp.where(accepted, eps, eps**0.5).astype(length.dtype) * foot.cost
+        floor = jnp.where(accepted, eps**0.7, eps**0.5).astype(length.dtype) * foot.cost
         active &= jnp.minimum(length, 1) * foot.promise > floor
         return foot, length, active, count + 1
 
@@ -187,7 +186,7 @@ def _solve_blocks(hessian: Callable[[jax.Array], jax.Array], rhs: jax.Array) -> 
 def _whiten(g: jax.Array, vectors: jax.Array) -> jax.Array:
     """W times each vector. W is a product of factors (I + c cᵀ)^(−1/2), one for each column c."""
     if g.shape[1] == 1:
-        return vectors / jnp.sqrt(1 + jnp.sum(g**2, axis=0))[None]
+        return vectors * jax.lax.rsqrt(1 + jnp.sum(g**2, axis=0))[None]
     rest = jnp.concatenate([g, vectors])
     for _ in range(len(g)):
         column, rest = rest[:1], rest[1:]

@@ -136,3 +136,38 @@ def test_no_message_advises_an_option_that_curve_fit_lacks():
     flaws = [text for flaw, text in messages.CURVE_FLAWS.items() if flaw.name != "UNCONFIRMED"]
     for text in *messages.CURVE_FAILURES.values(), *flaws:
         assert not any(word in text for word in ("tolerance", "resume", "state", "solver")), text
+
+
+@pytest.mark.exhaustive
+def test_coils_are_found_past_their_many_false_minima():
+    def impedance(p, omega):
+        return abs(1 / (1 / (p[0] + 1j * omega * p[1]) + 1j * omega * p[2]))
+
+    def fit(y):
+        start = np.array([5, 1e-6, 1e-12])
+        return jaxvm.curve_fit(impedance, omega, y, start, sigma=y, bounds=(0, np.inf))
+
+    rng, omega = np.random.default_rng(11), 2 * np.pi * np.geomspace(1e4, 3e8, 40)
+    coils = np.array([12, 4.7e-6, 8e-12]) * 2 ** rng.uniform(-1, 1, (20, 3))
+    clean = np.array([impedance(coil, omega) for coil in coils])
+    data = clean * (1 + 0.02 * rng.normal(size=clean.shape))
+    with jax.numpy_dtype_promotion("standard"):
+        fits = jax.jit(jax.vmap(fit))(data)
+    found = fits.valid & (fits.fun <= np.sum((clean / data - 1) ** 2, axis=1))
+    # The guesses are random, so a coil may be missed. A single descent finds none.
+    assert found.sum() >= 17
+
+
+def test_a_pattern_in_the_residuals_is_cautioned_against_and_noise_is_not(dtype):
+    shuffled = np.random.default_rng(0).permutation(T.size)
+    exact = recovery((20, 7, 3), T)
+
+    def message(y, t=T):
+        return jaxvm.curve_fit(recovery, t, y, np.array([20.0, 7, 3], dtype)).message
+
+    wavy = exact + 0.2 * np.sin(4 * T) + 0.05 * NOISE
+    assert "plain pattern" in message(wavy) and "plain pattern" in message(
+        wavy[shuffled], T[shuffled]
+    )
+    for y in (exact, exact + 1e-5 * np.sin(4 * T), exact + 0.2 * NOISE):
+        assert "pattern" not in message(y)
