@@ -47,8 +47,8 @@ def curve_fit(
     loss: Literal["linear", "soft_l1", "huber", "cauchy"] = "linear",
     loss_scale: Number = 1.0,
     nan_policy: Literal["raise", "omit"] = "raise",
-    x_sigma: Any = None,
     matrix_free: bool | None = None,
+    x_sigma: Any = None,
 ) -> Fit:
     """Fit `model(params, xdata)` to `ydata` by least squares, with errors from the Jacobian.
 
@@ -79,10 +79,10 @@ def curve_fit(
             `absolute_sigma`, those are never less than `sigma` gives by least squares.
         loss_scale: The residual, in units of `sigma`, at which a robust loss departs from a square.
         nan_policy: "omit" leaves out the points that are NaN or masked, in any of the data.
+        matrix_free: As for `least_squares`.
         x_sigma: The errors of `xdata`: one number, an array like it or, for a dict or data frame,
             a dict that names the uncertain columns. The fit then minimizes the points' weighted
             distances from the curve. Give `sigma` too, which is otherwise 1 in the units of y.
-        matrix_free: As for `least_squares`.
 
     >>> import jaxvm
     >>> def line(p, x):
