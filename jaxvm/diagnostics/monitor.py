@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from jaxvm.diagnostics.history import History
-from jaxvm.machine.status import Status, is_success
+from jaxvm.machine.status import Status, for_dtype, is_success
 from jaxvm.space.layout import Layout
 from jaxvm.staging.records import PyTree, Record, static
 
@@ -139,7 +139,8 @@ def _array_lines(name: str, tree: PyTree) -> Iterator[str]:
 def _failure(event: Event, advice: Mapping[Status, str]) -> str:
     status, index = Status(int(event.status)), int(event.bad_index)
     place = "" if index < 0 else f" The first is for x{event.layout.locate(index)}."
-    return f"{status.name}: {advice.get(status, status.message)}{place}"
+    message = for_dtype(advice.get(status, status.message), event.layout.dtype)
+    return f"{status.name}: {message}{place}"
 
 
 def _bar(event: Event) -> str:

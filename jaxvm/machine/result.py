@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from jaxvm.machine.state import State
-from jaxvm.machine.status import Status, message_in_float64
+from jaxvm.machine.status import Status, for_dtype
 from jaxvm.space.feasible.general import PerConstraint, describe_worst
 from jaxvm.space.models import like_parameters
 from jaxvm.staging.records import PyTree, Record, is_traced
@@ -164,11 +164,7 @@ class Result(Record):
             return ONLY_THE_GRADIENT.format(name=f"x{lost}")
         ending = Status(status)
         advice = "" if self.state is None else self.state.method.advice(ending)
-        usual = (
-            message_in_float64(ending)
-            if np.asarray(self.fun).dtype == np.float64
-            else ending.message
-        )
+        usual = for_dtype(ending.message, np.asarray(self.fun).dtype)
         message = " ".join(filter(None, (usual, worst, advice)))
         if away:
             return f"{message} Running away: {away}."

@@ -71,11 +71,12 @@ def is_success(status: jax.Array) -> jax.Array:
     return (status >= Status.CONVERGED.value) & (status <= Status.ZERO_GRADIENT.value)
 
 
-def message_in_float64(status: Status) -> str:
-    """Without the advice to use it."""
-    return status.message.replace(", and use float64", "").replace("try float64, or ", "")
+def for_dtype(message: str, dtype: jax.typing.DTypeLike) -> str:
+    """A message, without the advice to use float64 if the solve did."""
+    return message.replace(USE_FLOAT64, "") if dtype == jnp.float64 else message
 
 
+USE_FLOAT64 = " It may help to use float64."
 _CHECK = "Compare the gradient with finite differences, using jaxvm.check_gradient."
 _TOO_TIGHT = "Usually eps is too small for the dtype, or the gradient is wrong. " + _CHECK
 
@@ -83,8 +84,8 @@ _MESSAGES = {
     Status.RUNNING: "The solve has not finished.",
     Status.CONVERGED: "Converged: the stopping test holds.",
     Status.ROUNDING_LIMIT: (
-        "Converged as far as rounding allows. For more digits, rescale or centre the problem, "
-        "and use float64."
+        "Converged as far as rounding allows. For more digits, rescale or centre the problem."
+        + USE_FLOAT64
     ),
     Status.ZERO_GRADIENT: (
         "The gradient is exactly zero at the start. If that is not a minimum, start elsewhere, and "
@@ -123,8 +124,7 @@ _MESSAGES = {
     ),
     Status.NO_PROGRESS: (
         "No step makes progress, though the gradient is not small. The objective may be noisy, not "
-        "smooth, or too badly scaled for its dtype: try float64, or rescale the variables. "
-        + _CHECK
+        "smooth, or too badly scaled for its dtype: rescale the variables. " + _CHECK + USE_FLOAT64
     ),
     Status.NO_FINITE_MINIMUM: (
         "The objective levels off with no finite minimum: it falls ever less as x runs away. Add "

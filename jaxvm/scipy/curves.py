@@ -21,7 +21,7 @@ from jaxvm.machine import step
 from jaxvm.machine.evaluation import Evaluation
 from jaxvm.machine.result import Result
 from jaxvm.machine.state import State
-from jaxvm.machine.status import Status, first_status, has
+from jaxvm.machine.status import Status, first_status, has, for_dtype
 from jaxvm.methods.least_squares.gauss_newton import Descent, Step
 from jaxvm.methods.least_squares.linearization import Linearization
 from jaxvm.objective.differences import Array, Differences
@@ -119,8 +119,9 @@ def curve_fit(
         if status in ERRORS:
             reason = ERRORS[status].format(limit=limits.max_evals)
             raise RuntimeError(f"Optimal parameters not found: {reason}")
+        message = for_dtype(status.message, np.float64)
         if status > Status.ZERO_GRADIENT:
-            warn(f"The fit may not be optimal. {status.message}", OptimizeWarning)
+            warn(f"The fit may not be optimal. {message}", OptimizeWarning)
         popt = np.array(point.x)
         root = point.factor if loss is None else _curvature_root(data, loss, *model(popt))
         pcov = _covariance(
@@ -135,7 +136,7 @@ def curve_fit(
         padded = np.pad(r.T, ((0, 0), (0, max(y.size - popt.size, 0))))
         info |= {"fjac": padded, "ipvt": order, "qtf": point.projected @ q}
         info |= {"njev": model.jacobians} if callable(jac) else {}
-    return popt, pcov, info, status.message, 1
+    return popt, pcov, info, message, 1
 
 
 def _usual_limits(model: Function, size: int) -> _Limits:

@@ -16,7 +16,7 @@ from jaxvm.drivers.stepping import Steps, drive
 from jaxvm.machine import step
 from jaxvm.machine.evaluation import Evaluation
 from jaxvm.machine.state import SEARCHING, State
-from jaxvm.machine.status import Status
+from jaxvm.machine.status import Status, for_dtype
 from jaxvm.methods.constrained.method import LinearizedPoint
 from jaxvm.methods.constrained.solver import SQP
 from jaxvm.methods.dense.broyden import BFGS
@@ -403,7 +403,9 @@ class _Run(Steps):
             status = Status.NO_PROGRESS
         success, stalled = status <= Status.ZERO_GRADIENT, status in STALLS
         failure = STOPPED_BY_CALLBACK if status == Status.STOPPED else self.settings.code(status)
-        message = MESSAGES.get(status) or (result.message if own else status.message)
+        message = MESSAGES.get(status) or (
+            result.message if own else for_dtype(status.message, np.float64)
+        )
         gradient = self.objective(x)[1][0] if value in self.skimmed else np.array(result.jac, float)
         fields = OptimizeResult(
             message=ROUGHNESS if stalled and self.objective.source == DIFFERENCED else message,

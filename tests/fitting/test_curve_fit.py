@@ -209,3 +209,9 @@ def test_bounds_mean_what_they_do_in_scipy(bounds):
     wanted = scipy.optimize.curve_fit(lambda t, a, b: a * t + b, t, y, [1, 2], bounds=bounds)[0]
     found = jaxvm.curve_fit(lambda p, t: p[0] * t + p[1], t, y, np.array([1.0, 2]), bounds=bounds)
     np.testing.assert_allclose(found.x, wanted, atol=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore:float32 is too coarse")
+def test_float64_is_advised_only_to_those_without_it(dtype):
+    fit = jaxvm.curve_fit(lambda p, x: (p[0] + p[1]) * x, [1, 2, 3], [2, 4, 7], [1, 1])
+    assert not fit.valid and ("use float64" in fit.message) == (dtype == np.float32)

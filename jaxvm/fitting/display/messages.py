@@ -1,7 +1,7 @@
 """Why a fit cannot be trusted, and what to do about it."""
 
 from jaxvm.fitting.errors.covariance import Flaw
-from jaxvm.machine.status import Status
+from jaxvm.machine.status import USE_FLOAT64, Status
 
 TOO_COARSE = (
     "float32 is too coarse for this fit: rounding may have spoiled its values or errors. "
@@ -42,7 +42,7 @@ FLAWS = {
     Flaw.SINGULAR: (
         "The Hessian is not positive definite: the data do not determine {names}. Fix, constrain "
         "or remove a parameter, or start nearer the answer. If they are only strongly correlated, "
-        "centre the inputs, and use float64."
+        "centre the inputs." + USE_FLOAT64
     ),
     Flaw.NO_SCATTER: (
         "There are as many free parameters as points, so no scatter is left to estimate errors "
@@ -59,8 +59,8 @@ FLAWS = {
     ),
     Flaw.CLAMPED: (
         "Some counts lie where the model expects none, or too few to compute, so the fit has "
-        "ignored them. Give the model a background or a heavier tail, leave those bins out, or use "
-        "float64."
+        "ignored them. Give the model a background or a heavier tail, or leave those bins out."
+        + USE_FLOAT64
     ),
     Flaw.UNCONFIRMED: (
         "Random steps did not confirm the learned metric: fun did not curve as predicted, or did "
@@ -84,7 +84,7 @@ COST_FAILURES = FAILURES | {
 CURVE_FLAWS = FLAWS | {
     Flaw.FAR: (
         "Rounding stopped the fit more than a tenth of an error from the minimum (see edm). "
-        "Centre the inputs, use float64, or fix a parameter."
+        "Centre the inputs, or fix a parameter." + USE_FLOAT64
     ),
 }
 CURVE_FAILURES = {
@@ -95,7 +95,7 @@ CURVE_FAILURES = {
     ),
     Status.NO_PROGRESS: (
         "No step lowers chi2, though the model's derivatives say that one should. Look for a jump, "
-        "a kink, noise or a wrong custom derivative in the model. Or improve p0, or use float64."
+        "a kink, noise or a wrong custom derivative in the model. Or improve p0." + USE_FLOAT64
     ),
     Status.NO_FINITE_MINIMUM: (
         "No finite minimum was found: chi2 levels off with {names} running away. The data may "
@@ -112,8 +112,8 @@ RESIDUAL_FAILURES = CURVE_FAILURES | {
     ),
     Status.NO_PROGRESS: (
         "No step was found that lowers chi2, though it has a slope. Look for a jump, a kink, "
-        "noise or a wrong custom derivative in the residuals. Or improve x0, use float64, or with "
-        "many parameters try matrix_free=False."
+        "noise or a wrong custom derivative in the residuals. Or improve x0, or with many "
+        "parameters try matrix_free=False." + USE_FLOAT64
     ),
     Status.NO_FINITE_MINIMUM: (
         "No finite minimum was found: chi2 levels off with {names} running away. Fix or bound a "

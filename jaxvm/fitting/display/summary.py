@@ -33,7 +33,7 @@ from jaxvm.fitting.errors.on_demand import NotFormed
 from jaxvm.fitting.problems import Curve, LargeCurve, Problem
 from jaxvm.fitting.saved import Remark, Saved
 from jaxvm.machine.result import MOST_NAMES, ONLY_THE_GRADIENT
-from jaxvm.machine.status import Status
+from jaxvm.machine.status import Status, for_dtype
 from jaxvm.space.feasible.general import PerConstraint, active_names, describe_worst
 from jaxvm.space.names import names_of
 from jaxvm.staging.control import over_batch
@@ -154,7 +154,7 @@ class Summary:
         causes = Flaw.INDEFINITE, Flaw.SINGULAR, Flaw.CLAMPED
         if flaw != Flaw.NONE and (self.success[row] or flaw in causes):
             reasons.append(flaws[flaw].format(names=self._listed(self.undetermined[row])))
-        return reasons
+        return [for_dtype(reason, self.x.dtype) for reason in reasons]
 
     def cautions(self, row: int) -> list[str]:
         if self.saved is not None:
@@ -179,7 +179,9 @@ class Summary:
         return cautions
 
     def message(self, row: int) -> str:
-        opening = self.reasons(row) or [Status(int(self.status[row])).message]
+        opening = self.reasons(row) or [
+            for_dtype(Status(int(self.status[row])).message, self.x.dtype)
+        ]
         return " ".join([*opening, *self.cautions(row)])
 
     def _listed(self, mask: np.ndarray) -> str:
