@@ -60,7 +60,8 @@ def test_one_that_is_not_positive_says_so():
         assert result.fun <= 0 and np.isfinite(result.x).all()
     # Rounding may lead a solve out of a singular one's range, and on to the right answer.
     result = solve(source, as_weights(good * (mode > 0), np.float32))
-    assert result.status == jaxvm.Status.BAD_PRECONDITIONER or np.allclose(result.x, u, atol=1e-5)
+    if result.status != jaxvm.Status.BAD_PRECONDITIONER:
+        assert_allclose(result.x, u, atol=np.finfo(np.float32).eps ** 0.5)
 
 
 def test_hess_inv_is_built_on_the_operator():
