@@ -21,7 +21,7 @@ from jaxvm.machine import step
 from jaxvm.machine.evaluation import Evaluation
 from jaxvm.machine.result import Result
 from jaxvm.machine.state import State
-from jaxvm.machine.status import Status, first_status, has, for_dtype
+from jaxvm.machine.status import Status, first_status, for_dtype, has
 from jaxvm.methods.least_squares.gauss_newton import Descent, Step
 from jaxvm.methods.least_squares.linearization import Linearization
 from jaxvm.objective.differences import Array, Differences
