@@ -14,7 +14,8 @@ import jax
 import numpy as np
 from jax.extend import core, linear_util
 
-from jaxvm.staging.walker import CUSTOM_DERIVATIVES
+from jaxvm.staging.closures import expansion, is_opaque
+from jaxvm.staging.walker import CUSTOM_DERIVATIVES, bind, walk
 
 Packed = tuple[str, bytes]  # the version of JAX, and the pickle
 
@@ -55,11 +56,12 @@ def unpack(packed: Packed | None) -> core.Jaxpr | None:
 class _Pickler(pickle.Pickler):
     def reducer_override(self, part: Any) -> Any:
         if isinstance(part, core.JaxprEqn):
-            params = part.params
-            if part.primitive.name in CUSTOM_DERIVATIVES:
+            operation = _expanded(part) if is_opaque(part) else part
+            params = operation.params
+            if operation.primitive.name in CUSTOM_DERIVATIVES:
                 params = {name: _without_rule(value) for name, value in params.items()}
             atoms = part.invars, part.outvars
-            return core.new_jaxpr_eqn, (*atoms, part.primitive, params, part.effects)
+            return core.new_jaxpr_eqn, (*atoms, operation.primitive, params, operation.effects)
         if isinstance(part, np.ndarray) and type(part) is not np.ndarray:
             return np.asarray, (np.asarray(part),)  # JAX's subclass for literals unpickles wrongly.
         if isinstance(part, linear_util.WrappedFun):
@@ -72,6 +74,13 @@ class _Pickler(pickle.Pickler):
         if isinstance(part, core.Primitive) or type(part).__name__ == "UnspecifiedValue":
             return pkgutil.resolve_name, (_global_name(part),)
         return NotImplemented
+
+
+def _expanded(equation: core.JaxprEqn) -> core.JaxprEqn:
+    """A call of ordinary operations, for one that is made of Python functions."""
+    call = jax.jit(lambda *operands: walk(bind, expansion(equation), *operands))
+    (found,) = jax.make_jaxpr(call)(*(atom.aval for atom in equation.invars)).eqns
+    return found
 
 
 _names: dict[Any, str] = {}
