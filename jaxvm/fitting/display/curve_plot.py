@@ -18,6 +18,7 @@ MOST_VALUES, MOST_COLOURS = 10, 10
 POINTS = {"fmt": "o", "ms": 3, "lw": 0.8, "color": "0.3", "zorder": 1}
 
 _predict = bounded_jit(lambda model, x, xdata: model(x, xdata))
+_residuals = bounded_jit(lambda squares, x: squares.plain_residuals(x, None)[0])
 
 
 def draw_curve(squares: Squares, found: Findings, summary: Summary, ax: Any) -> Any:
@@ -32,15 +33,21 @@ def draw_curve(squares: Squares, found: Findings, summary: Summary, ax: Any) -> 
         value, slopes = jax.device_get(_predict(squares.model, found.x, xdata))
         return (value, np.tensordot(root[moving].T, slopes[moving], 1))[: 1 + int(summary.valid[0])]
 
-    y, bars, kept = jax.device_get((data.y, data.error_bars(), data.kept))
-    series, bottom = series_of(Measured(predict, data.x, np.asarray(y), bars, kept)), None
+    y, bars, kept, x_bars = jax.device_get((data.y, data.error_bars(), data.kept, data.x_sigma))
+    pulls = None
+    if x_bars is not None:  # They are the distances from the curve, which count both errors.
+        parts = -np.asarray(_residuals(squares, found.x)).reshape(-1, y.size)
+        pulls = parts[0] if len(parts) == 1 else parts[0] + 1j * parts[1]
+    measured = Measured(predict, data.x, np.asarray(y), bars, kept, x_bars, pulls)
+    series, bottom = series_of(measured), None
     if ax is None:
         _, (ax, bottom) = pyplot().subplots(
             2, sharex=True, height_ratios=(3, 1), figsize=(6.4, 5.6), layout="constrained"
         )
         ax.set_xscale(scale_for(np.concatenate([each.places for each in series])))
         ax.set_yscale(scale_for(np.concatenate([each.values for each in series])))
-        bottom.set_ylabel("data − fit" if bars is None else "(data − fit) / σ")
+        residual = "data − fit" if bars is None else "(data − fit) / σ"
+        bottom.set_ylabel(residual if x_bars is None else "distance / σ")
     draw_series(series, ax, bottom)
     draw_legend(ax, summary)
     show_verdict(ax.set_title, summary)

@@ -1,5 +1,7 @@
 """Pictures of several curves, of complex data, and of fits with many nuisance parameters."""
 
+import pickle
+
 import matplotlib
 import matplotlib.pyplot as plt
 import numpy as np
@@ -61,6 +63,17 @@ def test_complex_curves_with_gaps_have_their_parts_and_bands():
     assert top == pytest.approx(4 * T[-1] * (fit.x + fit.errors))
     pulls = [each.lines[0].get_ydata().astype(float) for each in ax.figure.axes[1].containers]
     assert np.sum(np.concatenate(pulls) ** 2) == pytest.approx(fit.chi2)
+
+
+@pytest.mark.exhaustive
+def test_errors_in_x_have_bars_and_count_in_the_pulls_even_after_a_pickle():
+    y = 2 * T + np.cos(9 * T) / 4
+    fit = jaxvm.curve_fit(lambda p, t: p * t, T, y, 1.0, sigma=0.1, x_sigma=T / 10)
+    ax = pickle.loads(pickle.dumps(fit)).plot()
+    ends = np.array(ax.containers[0].lines[2][0].get_segments())[:, :, 0]
+    np.testing.assert_allclose(ends, np.outer(T, [0.9, 1.1]))
+    pulls = ax.figure.axes[1].containers[0].lines[0].get_ydata().astype(float)
+    np.testing.assert_allclose(pulls, (y - fit.x * T) / np.hypot(0.1, fit.x * T / 10))
 
 
 @pytest.mark.exhaustive
