@@ -23,6 +23,7 @@ import pytest
 import jaxvm
 from jaxvm.fitting.result import labelled
 from jaxvm.space.layout import Layout
+from jaxvm.staging.program import trace
 from tests.fitting.models import COUNTS, SIGMA, START, X, Y, decay
 
 FILES = Path(__file__).parents[1] / "data/fits/1"
@@ -112,13 +113,10 @@ def test_a_pickle_keeps_its_results_where_the_objective_cannot_follow(fit, monke
             back.interval("rate")
 
 
-@pytest.mark.exhaustive
-def test_a_callback_to_a_lambda_stays_behind():
-    def fun(x):
-        jax.debug.callback(lambda _: None, x)
-        return (x - 1) ** 2
-
-    fit = jaxvm.fit(fun, 0.0, errordef=1)
+def test_a_callback_to_a_lambda_stays_behind(fit):
+    model = trace(lambda x: jax.debug.callback(lambda _: None, x), X)
+    squares = fit._problem.squares.replace(model=model)
+    fit = fit.replace(_problem=fit._problem.replace(squares=squares))
     assert_same_results(back := pickled(fit), fit)
     with pytest.raises(ValueError, match="needs the objective"):
         back.profile(0)
