@@ -26,7 +26,7 @@ from jaxvm.fitting.curves.data import Data
 from jaxvm.fitting.curves.losses import Loss, read_loss
 from jaxvm.fitting.curves.orthogonal import feet_at, following, total_loss, with_x_errors
 from jaxvm.fitting.curves.residuals import Residuals, Zeros, read_zeros, trace_residuals
-from jaxvm.fitting.curves.search import Outline, Search, Stages
+from jaxvm.fitting.curves.search import BriefSearch, Outline, Search, Stages
 from jaxvm.fitting.curves.squares import LargeSquares, Squares
 from jaxvm.fitting.display.messages import CURVE_ADVICE, RESIDUAL_ADVICE
 from jaxvm.fitting.large_fit import LargeFit
@@ -50,6 +50,8 @@ from jaxvm.staging.records import PyTree, is_traced, without_derivatives
 # A step by the singular values takes a tenth of a second with few parameters, and ten seconds with
 # the most. Beyond those, or with more entries than fit in 2 GB, no Jacobian is formed.
 FEW_PARAMETERS, MOST_PARAMETERS, MOST_ENTRIES = 500, 2500, 2**28
+# Bare residuals suggest no values, and random ones find nothing among more parameters than this.
+MOST_GUESSED = 20
 
 
 class Plan(enum.Enum):
@@ -294,7 +296,9 @@ def _pose(curve: Curve, p0: PyTree, outline: Outline, absolute: jax.Array) -> Pr
     )
     if curve.surface is None:
         staged = curve.squares.distances is not None
-        method = Search(outline=outline, max_evals=curve.max_evals, has_x_errors=staged)
+        brief = spread is None and curve.layout.size > MOST_GUESSED
+        search = BriefSearch if brief else Search
+        method = search(outline=outline, max_evals=curve.max_evals, has_x_errors=staged)
         objective = Stages(curve.squares) if staged else curve.squares
         return Problem(method, curve.region, objective, p0, conclusion=conclusion)
     scales = _first_scales(*without_derivatives((curve, p0)))

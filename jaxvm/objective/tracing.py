@@ -156,9 +156,14 @@ def _value_and_change(program: Program, x: jax.Array, *rest: PyTree) -> tuple[ja
     else:
         value, linear = jax.linearize(function, x)
         change = trace(linear, x)
-    if is_hazardous(program):
-        change = trace(functools.partial(strongly, change), x)
-    return value, change
+    if not is_hazardous(program):
+        return value, change
+    # A strong zero doubles the cost of a product, so it is used only where a slope is not finite.
+    ones = jnp.ones_like(x), jnp.ones_like(value)
+    forward, (backward,) = change(ones[0]), jax.linear_transpose(change, x)(ones[1])
+    finite = jnp.isfinite(jnp.sum(forward)) & jnp.isfinite(jnp.sum(backward))
+    either = functools.partial(jax.lax.cond, finite, change, functools.partial(strongly, change))
+    return value, trace(either, x)
 
 
 def _along(

@@ -365,6 +365,14 @@ class Search(GaussNewton):
         return enter(region, jnp.where(region.is_fixed(x0), x0, x))
 
 
+class BriefSearch(Search):
+    """It makes no guesses, but only the tries from beside the first end and from the start."""
+
+    def propose(self, state: State) -> tuple[Any, Proposal]:
+        search, proposal = super().propose(state)
+        return search.replace(tally=search.tally.replace(deadline=jnp.int32(0))), proposal
+
+
 class Stages(Record):
     """What `Search` evaluates in a fit that has errors in x."""
 
