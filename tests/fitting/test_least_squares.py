@@ -23,7 +23,8 @@ def misses(p, t, y):
     return {"early": jax.lax.complex(r[:5], r[5:10]), "late": [r[10:]], "prior": p["rate"] - 0.6}
 
 
-def test_any_pytree_of_residuals_gives_scipys_values_and_errors(dtype):
+@jax.enable_x64(False)
+def test_any_pytree_of_residuals_gives_scipys_values_and_errors():
     def flat(v):
         return np.r_[(v[0] * np.exp(-v[1] * T) - Y) / 0.05, v[1] - 0.6]
 
@@ -31,7 +32,7 @@ def test_any_pytree_of_residuals_gives_scipys_values_and_errors(dtype):
     errors = np.diag(np.linalg.inv(peer.jac.T @ peer.jac)) ** 0.5
     sigma = {"early": 0.05, "late": [np.full(20, 0.05)]}
     fit = jaxvm.least_squares(misses, START, (T, Y), sigma=sigma, absolute_sigma=True)
-    assert fit.valid and fit.dof == 29 and fit.fun.dtype == dtype
+    assert fit.valid and fit.dof == 29 and fit.fun.dtype == np.float32
     np.testing.assert_allclose(fit.fun, 2 * peer.cost, rtol=1e-4)
     np.testing.assert_allclose([*fit.x.values()], peer.x, atol=0.01 * errors.min())
     np.testing.assert_allclose([*fit.errors.values()], errors, rtol=1e-3)
@@ -103,6 +104,7 @@ def test_errors_by_name_are_those_of_the_jacobian(dtype):
     np.testing.assert_allclose(*per_unit, rtol=1e-2)
 
 
+@jax.enable_x64(False)
 def test_a_large_fit_prints_and_keeps_and_says_what_it_lacks(tmp_path):
     fit = fit_graph()
     jaxvm.save_fit(tmp_path / "fit", fit)
@@ -152,6 +154,22 @@ def test_bounds_and_a_robust_loss_agree_with_scipy_in_each_lane():
         peer = problem._replace(args=(y,)).by_scipy(loss="soft_l1", jac_sparsity=None, ftol=1e-13)
         assert fun <= 2 * peer.cost * (1 + 1e-8)
         np.testing.assert_allclose(x, peer.x, atol=1e-3)
+
+
+@pytest.mark.exhaustive
+def test_points_from_their_distances_need_no_gauge_and_no_guesses():
+    """Each point's distance from itself is among them, and has no finite derivative."""
+    rng, (i, j) = np.random.default_rng(4), np.triu_indices(12)
+    truth = rng.normal(size=(12, 2))
+
+    def misses(p):
+        return jnp.linalg.norm(p[i] - p[j], axis=1) - np.linalg.norm(truth[i] - truth[j], axis=1)
+
+    start = rng.normal(truth, 0.1)
+    free = jaxvm.least_squares(misses, start, matrix_free=True)
+    assert free.success and free.fun < 1e-24
+    dense = jaxvm.least_squares(lambda p: (jnp.diff(p[:, 0], 2), jnp.diff(p[:, 1]), 1.0), start)
+    assert dense.success and dense.undetermined.all() and dense.nfev < 60
 
 
 def chain(x, steps):

@@ -27,7 +27,9 @@ from jaxvm.space.feasible.region import Region
 from jaxvm.space.layout import Layout
 from jaxvm.space.vectors import dot, noise, norm
 from jaxvm.staging.control import repeat
+from jaxvm.staging.program import trace
 from jaxvm.staging.records import Record
+from jaxvm.staging.short_sums import with_short_sums
 
 # So many random products give each column's length to about an eighth.
 PROBES = 32
@@ -49,8 +51,9 @@ class Jacobian(NamedTuple):
 
     @classmethod
     def of(cls, times: Product, like: jax.Array) -> "Jacobian":
-        transposed = jax.linear_transpose(times, like)
-        return cls(times, lambda w: transposed(w)[0])
+        forward = trace(times, like)
+        backward = trace(lambda w: jax.linear_transpose(forward, like)(w)[0], forward(like))
+        return cls(with_short_sums(forward), with_short_sums(backward))
 
     def within(self, tangent: Product, scale: jax.Array) -> "Jacobian":
         """For steps that `tangent` leaves as they are, measured as scale · step."""
