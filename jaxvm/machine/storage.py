@@ -151,7 +151,8 @@ def load_state(path: str | os.PathLike[str], like: State) -> State:
             raise ValueError(
                 f"{path} has {name} as {found.dtype}{list(found.shape)}, but like calls for "
                 f"{leaf.dtype}{list(expected)}. Make like with the same solver settings (such as "
-                "memory), form of bounds and batch as the run that was saved."
+                "memory), form of bounds and batch as the run that was saved. SQP's init also "
+                "needs the constraints' values, as equalities=h(x0) and inequalities=c(x0)."
             )
     leaves = [_placed(arrays[name], leaf) for name, leaf in wanted.items()]
     return jax.tree.unflatten(jax.tree.structure(like), leaves)
@@ -161,7 +162,8 @@ def _check_is_state(name: str, state: Any) -> None:
     if not isinstance(state, State):
         hint = "result.state" if isinstance(state, Result) else "solver.init(x0) or result.state"
         raise TypeError(
-            f"{name} must be a solver's state, such as {hint}, but is {type(state).__name__}."
+            f"{name} must be a solver's state, such as {hint}, but is {type(state).__name__}. "
+            "An optax optimizer's state is saved with its parameters, by Orbax or Flax."
         )
 
 
