@@ -33,7 +33,7 @@ from jaxvm.space import vectors
 from jaxvm.space.feasible.projector import Projector, evening_scale
 from jaxvm.space.feasible.region import Region
 from jaxvm.space.layout import Layout
-from jaxvm.space.vectors import Vector, dot, noise, norm
+from jaxvm.space.vectors import Vector, dot, fused_dot, noise, norm
 from jaxvm.staging.control import repeat, select, when
 from jaxvm.staging.linalg import matmul
 from jaxvm.staging.program import Program, equations
@@ -342,11 +342,11 @@ class ConjugateGradients(Krylov):
 
     def _advance(self, it: _Conjugate) -> _Conjugate:
         change = self._within(self.product(it.direction))
-        curvature = _fused_dot(it.direction, change)
+        curvature = fused_dot(it.direction, change)
         distance = it.size / curvature
         step, residual = it.step + distance * it.direction, it.residual - distance * change
         descent = self._precondition(residual)
-        size = _fused_dot(residual, descent)
+        size = fused_dot(residual, descent)
         # The size starts at 1, and can grow by no more than the condition number.
         sound, best = size < self.system.eps**-2, it.best
         if not self.system.options.best_effort:
@@ -381,12 +381,6 @@ class ConjugateGradients(Krylov):
         curvature = dot(direction, self.product(direction))
         step = jnp.where(curvature > 0, length / curvature, 0) * direction
         return self.system.hessian_at(self.system.x - step)
-
-
-def _fused_dot(a: Vector, b: Vector) -> jax.Array:
-    """a·b, or NaN after an overflow. Beside a second reduction, the sum is faster than alone."""
-    total, largest = vectors.measure([a * b], [a * b])
-    return jnp.where(largest < jnp.inf, total, jnp.nan)
 
 
 class Minres(Krylov):

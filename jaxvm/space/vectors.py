@@ -89,6 +89,12 @@ def measure(sums: Sequence[Vector] = (), peaks: Sequence[Vector] = ()) -> list[j
     ]
 
 
+def fused_dot(a: Vector, b: Vector) -> jax.Array:
+    """a·b, or NaN after an overflow. Beside a second reduction, the sum is faster than alone."""
+    product, largest = measure([a * b], [a * b])
+    return jnp.where(largest < jnp.inf, product, jnp.nan)
+
+
 def max_norm(vector: Vector) -> jax.Array:
     """max |vᵢ|, which is infinite if any entry is NaN."""
     return measure(peaks=[vector])[0]

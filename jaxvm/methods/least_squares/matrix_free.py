@@ -25,7 +25,7 @@ from jaxvm.methods.least_squares.gauss_newton import Descent, GaussNewton, Move,
 from jaxvm.methods.least_squares.linearization import Misfit, Sketch
 from jaxvm.space.feasible.region import Region
 from jaxvm.space.layout import Layout
-from jaxvm.space.vectors import dot, noise, norm
+from jaxvm.space.vectors import dot, fused_dot, noise, norm
 from jaxvm.staging.control import repeat
 from jaxvm.staging.program import trace
 from jaxvm.staging.records import Record
@@ -101,9 +101,9 @@ def conjugate_gradients(
 
     def advance(it: Conjugate) -> Conjugate:
         image = jacobian.times(it.direction)
-        distance = it.size / dot(image, image)
+        distance = it.size / fused_dot(image, image)
         residual = it.residual - distance * jacobian.transposed_times(image)
-        size = dot(residual, residual)
+        size = fused_dot(residual, residual)
         turn, (ss, sp, pp) = size / it.size, it.products
         spare = jnp.maximum(radius**2 - ss, 0)
         to_edge = spare / (sp + jnp.sqrt(sp**2 + pp * spare))
