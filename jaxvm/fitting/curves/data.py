@@ -66,10 +66,13 @@ class Data(Record):
         return jnp.tile(self.kept.ravel(), 2 if jnp.iscomplexobj(self.y) else 1)
 
     def variation(self) -> jax.Array:
-        """The χ² of the best constant."""
-        y, level = self.weigh(self.y), self.weigh(jnp.ones_like(self.y))
-        level /= jnp.max(abs(level))
-        return jnp.sum((y - level * jnp.sum(level * y) / jnp.sum(level**2)) ** 2)
+        """The χ² of the best constant or, if that is less with errors in x, of an upright line."""
+        least = _about_mean(self.weigh(self.y), self.weigh(jnp.ones_like(self.y)))
+        for index, errors in (self.x_sigma or {}).items():
+            weights = jnp.where(errors > 0, 1 / errors, 0)
+            upright = _about_mean(jax.tree.leaves(self.x)[index] * weights, weights)
+            least = jnp.where(upright > 0, jnp.minimum(upright, least), least)
+        return least
 
     def roughness(self, residuals: jax.Array) -> jax.Array:
         """Σ(rᵢ₊₁ − rᵢ)² / 2 over neighbours: von Neumann's estimate of the noise's part in Σr²."""
@@ -87,6 +90,11 @@ class Data(Record):
         if self.sigma is not None and self.correlated:
             return jnp.linalg.norm(self.sigma, axis=1).reshape(self.y.shape)
         return self.sigma
+
+
+def _about_mean(weighed: jax.Array, level: jax.Array) -> jax.Array:
+    level /= jnp.max(abs(level))
+    return jnp.sum((weighed - level * jnp.sum(level * weighed) / jnp.sum(level**2)) ** 2)
 
 
 def read_data(xdata: Any, ydata: Any, sigma: Any, dtype: np.dtype) -> tuple[Data, Inputs]:

@@ -7,8 +7,8 @@ on a logarithmic scale about that start or, as in basin hopping, about the lowes
 a good end, or when they keep coming back to the lowest one. Together they are one method, which
 asks for one evaluation at a time like any other.
 
-With errors in x, the search takes x as exact, and one more descent then lets the points move. Far
-from the answer their distances mislead: an upright line or a fast wave comes near to every point.
+With errors in x, distances can mislead far from the answer, since an upright line or a fast wave
+comes near to every point. So every other further try begins with a descent that takes x as exact.
 
 A parameter has run away if it has grown severalfold while χ² all but stood still, if its error has
 grown too, and if nothing settles it at the end. A parameter that is merely redundant had a huge
@@ -275,7 +275,7 @@ class Searching(Record, MethodState):
     descent: Descent
     attempt: Attempt
     tally: Tally
-    x_is_exact: jax.Array | None  # so far, in a fit that has errors in x
+    x_is_exact: jax.Array | None  # for this descent, in a fit that has errors in x
 
     def region(self, state: State) -> Region:
         return self.descent.feasible
@@ -301,7 +301,7 @@ class Search(GaussNewton):
         assert isinstance(setup.method, Descent)
         tally = Tally.empty(x)
         attempt = _attempt(tally, setup.x, jnp.int32(0))
-        exact = jnp.bool(True) if self.has_x_errors else None
+        exact = jnp.bool(False) if self.has_x_errors else None
         return setup.replace(
             method=Searching(x, self.outline.variation, setup.method, attempt, tally, exact)
         )
@@ -329,10 +329,14 @@ class Search(GaussNewton):
         ended = ~has(proposal.ending, Status.RUNNING) | (spent >= attempt.share)
         ended |= due & _is_hopeless(search.tally, attempt.checked, point.f)
         attempt = attempt.replace(checked=jnp.where(due, point.f, attempt.checked))
+        carry = search.replace(descent=descent, attempt=attempt), proposal
+        if search.x_is_exact is not None:
+            carry = select(ended & search.x_is_exact, _with_x_free(state), carry)
+            ended &= ~search.x_is_exact
         return when(
             ended | (state.nfev >= self.max_evals),
             lambda carry: self._try_again(state.replace(method=carry[0]), carry[1].ending),
-            (search.replace(descent=descent, attempt=attempt), proposal),
+            carry,
         )
 
     def _try_again(self, state: State, ending: jax.Array) -> tuple[Searching, Proposal]:
@@ -343,11 +347,7 @@ class Search(GaussNewton):
         going_on = tally.unfinished & (state.nfev < limit)
         status = first_status((~going_on, _conclude(tally, state.nfev)))
         if search.x_is_exact is not None:
-            freed = search.x_is_exact & ~going_on
-            tally = select(freed & (state.nfev < limit), _last_descent(tally, search.x0), tally)
-            onward = first_status((state.nfev >= limit, Status.MAX_EVALS))
-            search = search.replace(x_is_exact=search.x_is_exact & ~freed)
-            status = jnp.where(freed, onward, status)
+            search = search.replace(x_is_exact=tally.exploring & (tally.tries % 2 == 0))
 
         start, region = self._next_start(tally, search.x0, state.region), state.region
         bold = tally.exploring & (tally.tries % 4 == BOLD)
@@ -384,11 +384,15 @@ class Stages(Record):
         return self.squares.replace(data=data.replace(x_sigma=errors)).evaluate(state)
 
 
-def _last_descent(tally: Tally, x0: jax.Array) -> Tally:
-    """A tally with one descent to go: from the best end if that is a minimum, or else from x0."""
-    empty = Tally.empty(x0)
-    start = empty.best.point.replace(x=jnp.where(tally.best.isolated, tally.best.point.x, x0))
-    return empty.replace(best=empty.best.replace(point=start), exploring=jnp.bool(False))
+def _with_x_free(state: State) -> tuple[Searching, Proposal]:
+    """The second part of a try that began by taking x as exact."""
+    search, start = state.method, state.current.x
+    search = search.replace(
+        descent=Descent.at(start, state.region, FIRST_RADIUS),
+        attempt=_attempt(search.tally, start, state.nfev),
+        x_is_exact=jnp.bool(False),
+    )
+    return search, Proposal(start, code(Status.RUNNING))
 
 
 def _is_hopeless(tally: Tally, earlier: jax.Array, f: jax.Array) -> jax.Array:

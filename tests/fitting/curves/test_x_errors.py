@@ -21,8 +21,10 @@ def line(p, x):
     return p[0] + p[1] * x
 
 
-def york(x=X, y=Y, sigma=SIGMA, x_sigma=X_SIGMA, model=line, **options):
-    return jaxvm.curve_fit(model, x, y, np.ones(2), sigma=sigma, x_sigma=x_sigma, **options)
+def york(x=X, y=Y, sigma=SIGMA, x_sigma=X_SIGMA, model=line, p0=(1, 1), **options):
+    return jaxvm.curve_fit(
+        model, x, y, np.array(p0, float), sigma=sigma, x_sigma=x_sigma, **options
+    )
 
 
 def with_every_x(model, x, y, p, sigma, x_sigma):
@@ -54,6 +56,16 @@ def test_a_start_on_the_wrong_side_of_an_upright_line_still_gets_there(dtype):
     )
     assert fit.valid
     assert_allclose(fit.x[1], 1 / swapped[0], rtol=1e-4)
+
+
+def test_one_very_uncertain_x_does_not_turn_a_good_start_over(dtype):
+    """With x taken as exact, the best line through these points rises."""
+    x = np.array([-0.05, 0.93, 1.7, 2.61, 3.35, 4.33, 5.17, 5.93, 7.17, 4.23])
+    y = np.array([4.7, 5.27, 4.37, 3.88, 3.89, 3.41, 3.05, 2.65, 2.6, 1.94])
+    p, errors, _ = with_every_x(line, x, y, [5.5, -0.5], SIGMA, X_SIGMA)
+    assert_allclose(
+        (york(x, y, p0=(5, -0.3)).x - p.astype(dtype)) / errors.astype(dtype), 0, atol=0.01
+    )
 
 
 def test_exact_x_gives_the_ordinary_fit(dtype):
