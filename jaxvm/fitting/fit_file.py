@@ -58,8 +58,8 @@ def save_fit(path: str | os.PathLike[str], fit: Fit) -> None:
     """
     if not isinstance(fit, Fit):
         raise TypeError(
-            f"fit must be a Fit, but is {type(fit).__name__}. The order is save_fit(path, fit), "
-            "and save_state saves a solver's state."
+            f"fit must be a Fit, but is {type(fit).__name__}. Call save_fit(path, fit) with one "
+            "fit, or with a batch from vmap. save_state saves a solver's state."
         )
     fit._require_values("save_fit")
     fit = fit._saved

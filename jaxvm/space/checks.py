@@ -138,21 +138,33 @@ _ADVICE = {
     "callback disp verbose": "Pass monitor=jaxvm.Monitor() or history=True to jaxvm.minimize.",
 }
 
+_GAUSS_NEWTON_ADVICE = {
+    "method solver": "It always takes Gauss–Newton steps in a trust region: leave that out.",
+    "jac Dfun": "JAX differentiates your function. For your own derivative, use jax.custom_jvp.",
+    "options maxiter max_iter maxfev max_nfev maxfun": "The limit is max_evals.",
+    "tol gtol eps ftol xtol rtol atol epsfcn x_scale diff_step": (
+        "It finds the scales, and goes on until its steps are lost in rounding: leave that out."
+    ),
+    "full_output": "The Fit that it returns holds everything: leave that out.",
+    "callback disp verbose": "Pass monitor=jaxvm.Monitor() or history=True.",
+}
+
 # Where a function's own way differs from that.
 _OWN_ADVICE = {
     "curve_fit": {
+        **_GAUSS_NEWTON_ADVICE,
         "f": "The function is model(params, xdata), with the parameters first.",
-        "method solver": "It always takes Gauss–Newton steps in a trust region: leave that out.",
-        "jac Dfun": "JAX differentiates the model. For your own derivative, use jax.custom_jvp.",
-        "options maxiter max_iter maxfev max_nfev maxfun": "The limit is max_evals.",
-        "tol gtol eps ftol xtol rtol atol epsfcn x_scale diff_step": (
-            "It finds the scales, and goes on until its steps are lost in rounding: leave that out."
-        ),
-        "full_output": "The Fit that it returns holds everything: leave that out.",
         "check_finite": "The data are always checked: leave that out.",
         "args": "Let the model close over them, or put them in a dict as xdata.",
-        "errors yerr yerror weights": "The errors of ydata are sigma.",
-        "callback disp verbose": "Pass monitor=jaxvm.Monitor() or history=True.",
+        "errors yerr yerror weights sy y_sigma sigma_y": "The errors of ydata are sigma.",
+        "xerr xerror sx sigma_x": "The errors of xdata are x_sigma.",
+    },
+    "least_squares": {
+        **_GAUSS_NEWTON_ADVICE,
+        "fun": "The function is residuals(x, *args).",
+        "jac_sparsity tr_solver": "Large problems need no pattern: see matrix_free.",
+        "f_scale": "It is called loss_scale.",
+        "errors weights": "The errors of the residuals are sigma.",
     },
     "minimize": {
         "constraints": (

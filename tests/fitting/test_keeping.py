@@ -252,7 +252,7 @@ def test_bad_files_and_arguments_are_explained(fit, tmp_path):
         rewrite(**changes)
         with pytest.raises(ValueError, match=text):
             jaxvm.load_fit(path)
-    with pytest.raises(TypeError, match="The order is"):
+    with pytest.raises(TypeError, match=r"Call save_fit\(path, fit\)"):
         jaxvm.save_fit(fit, path)
     with pytest.raises(TypeError, match="under jit"):
         jax.eval_shape(lambda fit: jaxvm.save_fit(path, fit), fit)

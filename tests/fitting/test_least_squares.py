@@ -217,3 +217,10 @@ def test_memory_is_linear_in_the_size_for_curve_fit_too():
 
     memory = jax.jit(solve).lower(np.ones(2 * size - 1)).compile().memory_analysis()
     assert memory.temp_size_in_bytes < 100 * 8 * size
+
+
+def test_keywords_from_elsewhere_get_advice_that_works():
+    with pytest.raises(TypeError, match="always takes Gauss–Newton steps"):
+        jaxvm.least_squares(jnp.sin, [1.0], method="lm")
+    with pytest.raises(TypeError, match="The errors of xdata are x_sigma"):
+        jaxvm.curve_fit(jnp.polyval, [1, 2], [1, 2], [1.0], sigma_x=0.1)

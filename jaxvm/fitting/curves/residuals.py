@@ -78,7 +78,13 @@ def read_zeros(shapes: Layout, sigma: PyTree, dtype: np.dtype) -> Zeros:
 
 def _read_errors(shapes: Layout, sigma: PyTree, dtype: np.dtype) -> Any:
     xp, pieces = jnp if is_traced(sigma) else np, []
-    settings = for_each_leaf(sigma, shapes.example(), "sigma", partial=True)
+    try:
+        settings = for_each_leaf(sigma, shapes.example(), "sigma", partial=True)
+    except ValueError as error:
+        raise ValueError(
+            f"sigma must be one number, or a pytree or prefix like the residuals, "
+            f"{shapes.structure}, but is {jax.tree.structure(sigma)}."
+        ) from error
     for path, leaf, setting in zip(shapes.paths(), shapes.leaves, settings, strict=True):
         name = f"sigma{path}"
         errors = read_numbers(1.0 if setting is None else setting, name, dtype)

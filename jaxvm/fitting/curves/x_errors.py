@@ -52,6 +52,8 @@ def read_x_errors(x_sigma: Any, inputs: Inputs, dtype: np.dtype, gaps: bool) -> 
     x_sigma = columns_of(x_sigma) or x_sigma
     example = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), inputs.exact)
     if isinstance(example, jax.ShapeDtypeStruct):
+        if isinstance(x_sigma, Mapping):
+            raise ValueError("x_sigma is a dict, but xdata is one array. Give its errors alone.")
         settings = [x_sigma]
     else:
         settings = _for_each_array(x_sigma, example, inputs)
@@ -97,10 +99,8 @@ def _read(setting: Any, like: Any, name: str, dtype: np.dtype, gaps: bool) -> An
         raise TypeError(f"{name} must be real.")
     xp = module_for(errors)
     if not is_traced(errors) and (bad := errors < 0).any():
-        raise ValueError(
-            f"{name} must be zero or more, but {bad.sum()} of its {bad.size} values are negative, "
-            f"the first {first_place(name, bad)}."
-        )
+        place = f" {first_place(name, bad)}" if bad.ndim else ""
+        raise ValueError(f"{name} must be zero or more, but is {errors[bad][0]}{place}.")
     if like.ndim == 2 and errors.shape == like.shape[:1] != like.shape[1:]:
         errors = errors[:, None]
     try:

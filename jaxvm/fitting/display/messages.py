@@ -111,9 +111,9 @@ RESIDUAL_FAILURES = CURVE_FAILURES | {
         "Look for a gap in the data, for overflow, or for log, sqrt or division at zero."
     ),
     Status.NO_PROGRESS: (
-        "No step was found that lowers chi2, though it has a slope. Look for a jump, a kink, "
-        "noise or a wrong custom derivative in the residuals. Or improve x0, or with many "
-        "parameters try matrix_free=False." + USE_FLOAT64
+        "No step was found that lowers chi2, though it has a slope. Return the residuals, not "
+        "their sum of squares, and look for a jump, a kink, noise or a wrong custom derivative in "
+        "them. Or improve x0, or with many parameters try matrix_free=False." + USE_FLOAT64
     ),
     Status.NO_FINITE_MINIMUM: (
         "No finite minimum was found: chi2 levels off with {names} running away. Fix or bound a "

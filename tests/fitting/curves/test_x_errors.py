@@ -158,6 +158,7 @@ def test_named_columns_and_gaps():
         ({"model": lambda p, x: line(p, jnp.cumsum(x))}, "that point's x alone"),
         ({"x": {"t": X}, "x_sigma": {"u": 1}}, "names 'u'"),
         ({"x": {"t": X, "u": X}}, "must say which"),
+        ({"x_sigma": {"x": 1}}, "xdata is one array"),
         ({"x": None}, "no numbers in xdata"),
         ({"y": Y + 1j, "model": lambda p, x: line(p, x), "loss": "huber"}, "one real measurement"),
     ],
