@@ -347,3 +347,16 @@ def test_bad_options(options, error, words):
 def test_derivative_must_be_options():
     with pytest.raises(TypeError, match=r"derivative must be a jaxvm\.Implicit"):
         jaxvm.minimize(jnp.cosh, 1.0, derivative="cg")
+
+
+@pytest.mark.exhaustive
+def test_grad_of_a_batch_whose_solves_take_different_branches(dtype):
+    def objective(x, y):
+        # The root is NaN where it is not taken.
+        return (jax.lax.cond(x > 0, lambda: jnp.sqrt(x), lambda: 3 * x) - y) ** 2
+
+    def total(ys):
+        return jnp.sum(jax.vmap(lambda y: jaxvm.minimize(objective, y, (y,)).x)(ys))
+
+    # The answers are y² and y / 3.
+    assert_allclose(jax.jit(jax.grad(total))(np.array([2, -1], dtype)), [4, 1 / 3], rtol=1e-4)

@@ -52,6 +52,11 @@ def on_grid(x, d):
     return interpolate.RegularGridInterpolator((d.grid, d.grid), d.table)(jnp.stack([x[:2], x[1:]]))
 
 
+def eigenvalues(a):
+    """Those of `jnp.linalg.eigvals` have no second derivatives."""
+    return lax.linalg.eig(a, compute_left_eigenvectors=False, enable_eigvec_derivs=True)[0]
+
+
 FAMILIES = {
     "searching": {
         "interp": lambda x, d: jnp.interp(x, d.grid, d.v),
@@ -101,7 +106,7 @@ FAMILIES = {
         "slogdet": lambda x, d: jnp.linalg.slogdet(matrix(x, d))[1],
         "cho_solve": lambda x, d: linalg.cho_solve(linalg.cho_factor(matrix(x, d)), x),
         "eigh": lambda x, d: jnp.linalg.eigh(matrix(x, d))[1] ** 2,
-        "eigvals": lambda x, d: jnp.sum(jnp.linalg.eigvals(matrix(x, d)) ** 2),
+        "eigvals": lambda x, d: jnp.sum(eigenvalues(matrix(x, d)) ** 2),
         "svd": lambda x, d: jnp.linalg.svd(matrix(x, d), compute_uv=False),
         "qr": lambda x, d: jnp.linalg.qr(matrix(x, d))[1] ** 2,
         "lstsq": lambda x, d: jnp.linalg.lstsq(matrix(x, d), x)[0],

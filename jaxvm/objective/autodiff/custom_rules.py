@@ -1,5 +1,6 @@
 """Custom derivative rules: the tangents that JAX passes to them, and their residuals."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -9,9 +10,9 @@ from jax.custom_derivatives import SymbolicZero
 from jax.extend import core
 from jax.interpreters import ad
 
-from jaxvm.objective.autodiff.hazards import has_custom_vjp
+from jaxvm.objective.autodiff.hazards import has_custom_vjp, is_inexact
 from jaxvm.staging import walker
-from jaxvm.staging.program import Program, rewritten, trace
+from jaxvm.staging.program import Program, equations, rewritten, trace
 from jaxvm.staging.records import PyTree, is_traced
 
 Function = Callable[[PyTree], PyTree]
@@ -39,6 +40,7 @@ def for_custom_rule(tree: PyTree) -> PyTree:
 
 def restricted(function: Function, inputs: PyTree, tangents: PyTree) -> tuple[Function, Any, Any]:
     """A function of only the inputs that move, then those inputs, and their tangents."""
+    inputs = jax.tree.map(_without_branches, inputs, is_leaf=lambda node: isinstance(node, Program))
     leaves, structure = jax.tree.flatten(inputs)
     moving = {i: t for i, t in enumerate(jax.tree.leaves(tangents)) if is_moving(t)}
 
@@ -48,6 +50,48 @@ def restricted(function: Function, inputs: PyTree, tangents: PyTree) -> tuple[Fu
         )
 
     return of_moving, {i: leaves[i] for i in moving}, moving
+
+
+def _without_branches(node: Any) -> Any:
+    """A program with the same leaves, whose conditionals compute every branch and keep one.
+
+    `vmap` does the same to a conditional, with a `stop_gradient` that JAX cannot transpose. That
+    is harmless before differentiation, but a custom rule is batched after it.
+    """
+    if isinstance(node, Program) and any(map(_holds_branches, node.code.jaxpr.eqns)):
+        return rewritten(node, _select_branch)
+    return node
+
+
+def _holds_branches(equation: core.JaxprEqn) -> bool:
+    bodies = list(core.jaxprs_in_params(equation.params))
+    if equation.primitive.name in walker.CALLS | {"scan"}:
+        return any(_holds_branches(each) for body in bodies for each in body.eqns)
+    if equation.primitive.name != "cond" or equation.params.get("branches_platforms"):
+        return False
+    # A branch that is not taken must have no effect, and must end.
+    loops = any(each.primitive.name == "while" for body in bodies for each in equations(body))
+    return not (equation.effects or loops)
+
+
+def _select_branch(equation: core.JaxprEqn, *operands: Any) -> walker.Arrays:
+    run = functools.partial(walker.walk, _select_branch)
+    if not _holds_branches(equation):
+        return walker.bind(equation, *operands)
+    if equation.primitive.name != "cond":
+        return walker.bind_with_bodies(equation, run, *operands)
+    index, *arguments = operands
+
+    def branch(number: int, body: Any) -> walker.Arrays:
+        # The NaNs of one that is not taken must not come back in reverse mode.
+        own = (
+            jnp.where(index == number, v, jax.lax.stop_gradient(v)) if is_inexact(v) else v
+            for v in arguments
+        )
+        return run(body, *own)
+
+    outputs = [branch(*each) for each in enumerate(equation.params["branches"])]
+    return [jax.lax.select_n(index, *each) for each in zip(*outputs, strict=True)]
 
 
 def tangent_of(function: Function, inputs: PyTree, tangents: PyTree) -> PyTree:
