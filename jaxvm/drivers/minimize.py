@@ -72,7 +72,7 @@ def minimize(
         state: An earlier `result.state`, to go on from. `x0` then gives only the shapes. If the
             objective turns out not to be the state's, this is a `warm_start`.
         derivative: How derivatives of the answer are found; see `Implicit`.
-        batching: Under `vmap`, whether the lanes run one after another ("sequential") or together
+        batching: Under `vmap`, whether the solves run one after another ("sequential") or together
             ("vectorized"). "auto" chooses by the device and the work.
         equalities, inequalities: Functions that are called as `fun` is, and return any pytree of
             real arrays. Their values are to be zero, and zero or more. With no solver given, a
