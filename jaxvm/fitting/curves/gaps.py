@@ -31,7 +31,13 @@ Shape = tuple[int, ...]
 
 
 def read_by_policy(
-    nan_policy: str, model: Model, p0: PyTree, xdata: Any, ydata: Any, sigma: Any, x_sigma: Any
+    nan_policy: str,
+    model: Model,
+    p0: PyTree,
+    xdata: Any,
+    ydata: Any,
+    sigma: Any,
+    x_sigma: Any = None,
 ) -> tuple[Data, Inputs]:
     """As `read_data`, in the precision of `p0`."""
     layout = Layout.of(p0, flat=True)

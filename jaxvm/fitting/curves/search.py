@@ -148,7 +148,9 @@ class Tally(Record):
     @property
     def hopping(self) -> jax.Array:
         index = self.tries - SCATTERED
-        return self.confirming | ((index >= MODEST) & (index % HOP_EVERY == 0))
+        due = (index >= MODEST) & (index % HOP_EVERY == 0)
+        # From the end of a run to infinity, a hop would start so far out that no growth showed.
+        return self.confirming | (due & self.best.isolated)
 
 
 def compare(tally: Tally, end: End, variation: jax.Array) -> Tally:

@@ -248,7 +248,7 @@ def summarize(fit: Findings) -> Summary:
         p_value=p_value,
         flaw=rows(fit.curvature.flaw),
         coarse=rows(fit.coarse),
-        patterned=rows(fit.success) & (fit.patterned is not None and rows(fit.patterned)),
+        patterned=rows(fit.valid) & (fit.patterned is not None and rows(fit.patterned)),
         lost=_lost_derivatives(fit, names) if saved is None else {},
         saved=saved,
         negative=_expects_negative_counts(fit).ravel(),
