@@ -14,6 +14,7 @@ from jaxvm.objective.autodiff.recovery import Recovering
 from jaxvm.objective.autodiff.robust import differentiably_recovered, reversible
 from jaxvm.space.layout import Layout
 from jaxvm.space.vectors import Vector
+from jaxvm.staging.control import computed_once
 from jaxvm.staging.program import Program, derive, trace
 from jaxvm.staging.records import PyTree
 from jaxvm.staging.sharding import varied, varying_axes
@@ -57,7 +58,8 @@ def as_matrix(hessian_at: Callable[[Vector], Function], x: Vector, layout: Layou
     batches = math.ceil(size / ROWS_AT_ONCE)
     indices = jnp.arange(batches * math.ceil(size / batches)).reshape(batches, -1)
     rows = jax.vmap(row)(indices[0]) if batches == 1 else jax.lax.map(jax.vmap(row), indices)
-    matrix = rows.reshape(-1, size)[:size]
+    # XLA would carry LAPACK's column order back into the products, and its FFT fails on that.
+    matrix = computed_once(rows.ravel()).reshape(-1, size)[:size]
     return (matrix + matrix.T) / 2
 
 

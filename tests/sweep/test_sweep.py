@@ -70,6 +70,7 @@ SAMPLED_RUNS = {
     ("searching", "minimize", "alone"),
     ("implicit", "curve_fit", "alone"),
     ("effects", "multistart", "transformed"),
+    ("signals", "minimize", "transformed"),
 }
 SAMPLED_OPERATIONS = {"expm", "ldexp", "normal", "checkpoint policy", "custom_vjp over jit"}
 
