@@ -113,6 +113,8 @@ def test_the_answer_is_right(run, rng, compilations):
         pytest.skip("This JAX has no second derivatives through a mutable array.")
     if family == "references" and transformation == "transformed" and entry.endswith("fit"):
         pytest.skip("JAX cannot transpose a custom rule that holds a mutable array.")
+    if run == ("reverse only", "multistart", "transformed"):
+        pytest.skip("JAX cannot batch the second derivative of odeint within a custom rule.")
     dtype, tolerance = [(np.float32, 1e-4), (np.float64, 1e-6)][rng.integers(2)]
     wrapper = rng.choice(list(problems.WRAPPERS))
     # Within a scan, JAX itself fails on the Hessian of odeint and the gradient of a jitted ref.
