@@ -62,9 +62,13 @@ def _flat(program: Program, x: PyTree) -> tuple[jax.Array, jax.Array]:
 
 
 def traced_anew(fun: Callable[..., Any], args: Any, has_aux: bool) -> Callable[[Layout], Program]:
-    """JAX remembers the precision in which it first saw a NumPy array, so these are copies."""
-    args = jax.tree.map(lambda leaf: leaf.copy() if host_arrays(leaf) else leaf, args)
+    args = unseen(args)
     return lambda layout: trace_objective(fun, layout, args, has_aux)
+
+
+def unseen(args: Any) -> Any:
+    """JAX remembers the precision in which it first saw a NumPy array, so these are copies."""
+    return jax.tree.map(lambda leaf: leaf.copy() if host_arrays(leaf) else leaf, args)
 
 
 def _with_wide_constants(program: Program) -> Program:

@@ -41,11 +41,24 @@ def assemble(
         inputs = curvature[1], x, rise, (region, surface, multipliers), found.curvature
         formula = functools.partial(_covariance, curvature[0])
         covariance = differentiable(covariance, formula, inputs, found.valid)
-    edm, shape = not_differentiable((found.edm, found.curvature), sources)
-    return Fit(
+    errors = layout.unpack(standard_deviations(covariance))
+    return as_fit(Fit, result, found.replace(covariance=covariance), problem, errordef, dof, errors)
+
+
+def as_fit(
+    kind: type[Fit],
+    result: Result,
+    found: Assessment,
+    problem: Problem,
+    errordef: jax.Array,
+    dof: jax.Array | None,
+    errors: PyTree,
+) -> Fit:
+    edm, shape = not_differentiable((found.edm, found.curvature), (result.x, errordef))
+    return kind(
         **vars(result),
-        errors=layout.unpack(standard_deviations(covariance)),
-        covariance=covariance,
+        errors=errors,
+        covariance=found.covariance,
         valid=found.valid,
         edm=edm,
         errordef=errordef,

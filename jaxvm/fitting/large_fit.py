@@ -9,12 +9,11 @@ import numpy as np
 
 from jaxvm.derivatives.formulas import not_differentiable
 from jaxvm.fitting.errors import on_demand
-from jaxvm.fitting.errors.covariance import Assessment, correlations
-from jaxvm.fitting.errors.on_demand import NOT_FORMED, Answer, LargeMinimum, NotFormed
+from jaxvm.fitting.errors.covariance import correlations
+from jaxvm.fitting.errors.on_demand import NOT_FORMED, Answer, LargeMinimum
 from jaxvm.fitting.problems import LargeCurve
 from jaxvm.fitting.result import Fit, Name
 from jaxvm.fitting.saved import Saved
-from jaxvm.machine.result import Result
 from jaxvm.space.models import of_parameters
 from jaxvm.space.names import index_of
 from jaxvm.staging.debugging import suspends_debugging
@@ -27,30 +26,6 @@ def _refuse(*_: Any, **__: Any) -> NoReturn:
 
 class LargeFit(Fit):
     """Each parameter that a method names, and each value that is propagated, costs one solve."""
-
-    @classmethod
-    def of(
-        cls,
-        result: Result,
-        found: Assessment,
-        problem: LargeCurve,
-        errordef: jax.Array,
-        dof: jax.Array,
-    ) -> "LargeFit":
-        edm, shape = not_differentiable((found.edm, found.curvature), (result.x, errordef))
-        return cls(
-            **vars(result),
-            errors=NotFormed(),
-            covariance=found.covariance,
-            valid=found.valid,
-            edm=edm,
-            errordef=errordef,
-            dof=dof,
-            _problem=without_derivatives(problem),
-            _curvature=shape,
-            _coarse=found.coarse,
-            _runaways=found.runaways,
-        )
 
     def covariance_of(self, first: Name, second: Name) -> jax.Array:
         return self._block("An error", first, second)[..., 0, -1]

@@ -13,7 +13,7 @@ from jaxvm.diagnostics.monitor import Monitor
 from jaxvm.drivers.loop import Problem, Stop
 from jaxvm.drivers.minimize import solve
 from jaxvm.drivers.posing import trace_stop
-from jaxvm.fitting.build_fit import assemble
+from jaxvm.fitting.build_fit import as_fit, assemble
 from jaxvm.fitting.curve_errors import (
     Conclusion,
     LargeConclusion,
@@ -29,6 +29,7 @@ from jaxvm.fitting.curves.residuals import Residuals, Zeros, read_zeros, trace_r
 from jaxvm.fitting.curves.search import BriefSearch, Outline, Search, Stages
 from jaxvm.fitting.curves.squares import LargeSquares, Squares
 from jaxvm.fitting.display.messages import CURVE_ADVICE, RESIDUAL_ADVICE
+from jaxvm.fitting.errors.on_demand import NotFormed
 from jaxvm.fitting.large_fit import LargeFit
 from jaxvm.fitting.lost_digits import checked_residuals
 from jaxvm.fitting.problems import Curve, LargeCurve, Surface
@@ -220,7 +221,7 @@ def fit_squares(
             problem, result.replace(history=None), found, dof, absolute
         )
     if isinstance(problem, LargeCurve):
-        fit: Fit = LargeFit.of(result, found, problem, errordef, dof)
+        fit = as_fit(LargeFit, result, found, problem, errordef, dof, NotFormed())
     else:
         fit = assemble(result, found, problem, errordef, dof, (jacobian_form, problem))
     return fit.replace(_absolute=absolute, _chi2=chi2), predict

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxvm.diagnostics.digits import in_float64, is_blurred, traced_anew, widened
+from jaxvm.diagnostics.digits import in_float64, is_blurred, traced_anew, unseen, widened
 from jaxvm.fitting.curves.data import Data
 from jaxvm.fitting.curves.losses import Loss
 from jaxvm.fitting.curves.model import Model, trace_model
@@ -62,9 +62,8 @@ def checked_residuals(
     fit: Fit, residuals: Residuals, args: Any, data: Data, traced: Program, loss: Loss | None
 ) -> Fit:
     def chi_square(layout: Layout) -> Program:
-        copies = jax.tree.map(lambda leaf: leaf.copy() if host_arrays(leaf) else leaf, args)
         x, wide, robust = jax.tree.map(widened, (fit._varied, data, loss))
-        flat = trace_residuals(residuals, layout, x, copies)[0]
+        flat = trace_residuals(residuals, layout, x, unseen(args))[0]
         return _chi_square(flat, layout, fit, wide, robust)
 
     def is_spoiled() -> bool | None:

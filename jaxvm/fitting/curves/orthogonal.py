@@ -26,7 +26,7 @@ from jaxvm.fitting.curves.losses import Loss, shrunk
 from jaxvm.fitting.curves.squares import Squares, Weighed
 from jaxvm.fitting.curves.x_errors import Points, points_of
 from jaxvm.objective.tracing import value_and_slopes, with_slopes
-from jaxvm.staging.control import repeat, select
+from jaxvm.staging.control import repeat
 from jaxvm.staging.executables import bounded_jit
 from jaxvm.staging.linalg import matmul
 from jaxvm.staging.program import Program, derive, trace
@@ -156,7 +156,9 @@ def _descend(local: Local, origin: jax.Array) -> jax.Array:
         closed = jnp.sum(foot.step * (foot.step - trial.step), axis=0) / _squares(foot.step)
         secant = length / jnp.where(closed > 0.25, closed, 0.25)
         length = jnp.where(count == 0, 1, jnp.where(accepted, secant, length / 4))
-        foot = jax.tree.map(lambda *pair: select(_like(accepted, pair[0]), *pair), trial, foot)
+        foot = jax.tree.map(
+            lambda new, old: jnp.where(jnp.broadcast_to(accepted, new.shape), new, old), trial, foot
+        )
         # A step that fails when it is this short has met the model's rounding.
         floor = jnp.where(accepted, eps**0.7, eps**0.5).astype(length.dtype) * foot.cost
         active &= jnp.minimum(length, 1) * foot.promise > floor
@@ -201,10 +203,6 @@ def _along(g: jax.Array, u: jax.Array) -> jax.Array:
 
 def _squares(rows: jax.Array) -> jax.Array:
     return jnp.sum(rows**2, axis=0)
-
-
-def _like(each: jax.Array, rows: jax.Array) -> jax.Array:
-    return jnp.broadcast_to(each, rows.shape)
 
 
 def _moved(data: Data, points: Points, u: jax.Array) -> PyTree:
