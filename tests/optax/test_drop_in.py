@@ -1,9 +1,4 @@
-"""`jaxvm.optax.lbfgs` in programs that were written for `optax.lbfgs`.
-
-Four tests in optax 0.2.9's own `lbfgs_test.py` fail with ours in its place. All four compare the
-iterates of a fixed step with a plain implementation. One differs because we learn a diagonal, two
-because we leave out pairs without positive curvature, and in one both diverge.
-"""
+"""`jaxvm.optax.lbfgs` in programs that were written for `optax.lbfgs`."""
 
 import jax
 import jax.numpy as jnp
