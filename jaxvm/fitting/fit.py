@@ -40,7 +40,7 @@ from jaxvm.space.feasible.box import Bounds, Box
 from jaxvm.space.feasible.region import Region
 from jaxvm.space.layout import Layout, as_parameters
 from jaxvm.staging.debugging import suspends_debugging
-from jaxvm.staging.executables import ahead, bounded_jit, can_run_now
+from jaxvm.staging.executables import ahead, bounded_jit, call_jitted, can_run_now
 from jaxvm.staging.kernels.call import call_as_kernel
 from jaxvm.staging.linalg import matmul
 from jaxvm.staging.program import Program, without_custom_rules
@@ -270,7 +270,7 @@ def _check_covariance(covariance: str, solver: Solver) -> None:
 
 @bounded_jit
 def _hessian_at(hessian: Program, x: PyTree) -> jax.Array:
-    return call_as_kernel(_apply, hessian, _flat(x))[1]
+    return call_as_kernel(call_jitted, hessian, _flat(x))[1]
 
 
 @jax.jit
@@ -278,7 +278,6 @@ def _assess(*arguments: Any) -> Assessment:
     return call_as_kernel(_assess_hessian, *arguments)
 
 
-_apply = bounded_jit(lambda program, x: program(x))
 _flat = jax.jit(lambda x: Layout.of(x, flat=True).pack(x))
 
 

@@ -22,7 +22,7 @@ from jaxvm.space.models import warn_unless_filtered
 from jaxvm.space.vectors import Vector
 from jaxvm.staging.control import when
 from jaxvm.staging.debugging import suspends_debugging
-from jaxvm.staging.executables import bounded_jit
+from jaxvm.staging.executables import bounded_jit, call_jitted
 from jaxvm.staging.kernels.call import call_as_kernel
 from jaxvm.staging.program import Program, trace
 from jaxvm.staging.records import PyTree, Record, is_traced, static
@@ -218,9 +218,6 @@ def _precondition(
     return step, LBFGSState(optax.safe_increment(state.count), learned, state.linesearch)
 
 
-_call = bounded_jit(Program.__call__)
-
-
 def _run_theirs(linesearch: Any, arguments: tuple[PyTree, ...], extra: dict[str, Any]) -> Any:
     """Call one of optax's searches, whose loop would otherwise be compiled at every eager call."""
     if is_traced(arguments):
@@ -230,7 +227,7 @@ def _run_theirs(linesearch: Any, arguments: tuple[PyTree, ...], extra: dict[str,
     def traced(keywords: dict[str, Any]) -> Program:
         return trace(lambda a, g: linesearch.update(*a, **g, **keywords), arguments, given)
 
-    return _call(with_keywords(traced, extra), arguments, given)
+    return call_jitted(with_keywords(traced, extra), arguments, given)
 
 
 @bounded_jit

@@ -16,8 +16,7 @@ from jaxvm.objective.differences import SCHEMES, Array, Differences
 from jaxvm.scipy.rehearsal import rehearse
 from jaxvm.space.arguments import with_arguments
 from jaxvm.space.layout import Layout
-from jaxvm.staging.executables import bounded_jit, is_under_trace
-from jaxvm.staging.program import Program
+from jaxvm.staging.executables import call_jitted, is_under_trace
 
 EXACT, GIVEN, DIFFERENCED = "exact", "jac", "finite differences"
 
@@ -175,7 +174,7 @@ class Function:
 
         def run(x: Array) -> list[Array]:
             with self._tracing.applied():
-                return [np.array(each, float) for each in _run(self._program, x)]
+                return [np.array(each, float) for each in call_jitted(self._program, x)]
 
         (traced, jacobian), share = run(x), self.eps**0.5
         if traced.shape != values.shape:
@@ -256,8 +255,3 @@ def check_untraced(name: str) -> None:
             f"jaxvm.scipy.{name} returns NumPy's arrays, so it cannot run under jit, vmap or grad. "
             f"Use jaxvm.{name} there."
         )
-
-
-@bounded_jit
-def _run(program: Program, x: jax.Array) -> tuple[jax.Array, jax.Array]:
-    return program(x)

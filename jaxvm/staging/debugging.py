@@ -15,7 +15,7 @@ import numpy as np
 from jax.extend import core, source_info_util
 
 from jaxvm.staging import walker
-from jaxvm.staging.executables import bounded_jit, is_under_trace
+from jaxvm.staging.executables import bounded_jit, call_jitted, is_under_trace
 from jaxvm.staging.program import Program, trace, without_custom_rules
 from jaxvm.staging.records import PyTree, is_traced, without_derivatives
 from jaxvm.staging.sharding import within_mesh_of
@@ -58,17 +58,14 @@ def replay(program: Program, *arguments: PyTree) -> None:
     """Call a program for the debuggers' sake. Under `jit` the call is unused, and is dropped."""
     if program.code.jaxpr.effects and not is_debugging():  # It would not be dropped.
         return
-    inputs = without_derivatives((without_custom_rules(program), arguments))
+    inputs = without_derivatives((without_custom_rules(program), *arguments))
     nans, infs = _suspended.get()
     with within_mesh_of(inputs), jax.debug_nans(nans), jax.debug_infs(infs):
-        (_call_inline if nans or infs else _call)(*inputs)
-
-
-_call = bounded_jit(lambda program, arguments: program(*arguments))
+        (_call_inline if nans or infs else call_jitted)(*inputs)
 
 
 @bounded_jit
-def _call_inline(program: Program, arguments: tuple[PyTree, ...]) -> walker.Arrays:
+def _call_inline(program: Program, *arguments: PyTree) -> walker.Arrays:
     """JAX 0.10 does not look for a NaN within a traced call, so each is replaced by its body."""
     with jax.debug_nans(False), jax.debug_infs(False):
         whole = trace(program, *arguments)

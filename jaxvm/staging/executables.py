@@ -64,6 +64,12 @@ class bounded_jit(Generic[T]):
             return known[1]
 
 
+@bounded_jit
+def call_jitted(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
+    """Call a function that is a pytree, such as a `Program`, in compiled form."""
+    return function(*arguments)
+
+
 def _kind_of(leaf: Any) -> Any:
     """An array's shape and dtype, a number's type, and a static argument itself."""
     if hasattr(leaf, "shape"):

@@ -27,7 +27,7 @@ from jaxvm.fitting.curves.squares import Squares, Weighed
 from jaxvm.fitting.curves.x_errors import Points, points_of
 from jaxvm.objective.tracing import value_and_slopes, with_slopes
 from jaxvm.staging.control import repeat
-from jaxvm.staging.executables import bounded_jit
+from jaxvm.staging.executables import bounded_jit, call_jitted
 from jaxvm.staging.linalg import matmul
 from jaxvm.staging.program import Program, derive, trace
 from jaxvm.staging.records import PyTree, at_trace_time, is_traced, without_derivatives
@@ -64,7 +64,7 @@ def feet_at(predict: Program, x: jax.Array, data: Data) -> jax.Array | None:
     if data.x_sigma is None:
         return None
     predict, x, data = without_derivatives((predict, x, data))
-    return _run(derive(_feet, predict, x, data), x, data)
+    return call_jitted(derive(_feet, predict, x, data), x, data)
 
 
 def following(
@@ -83,9 +83,6 @@ def total_loss(
         return matmul(residuals, residuals)
     costs = _squares(_misses(predict, x, data, feet)) + _squares(feet)
     return jnp.sum(costs if loss is None else costs * loss.at_squares(costs).share)
-
-
-_run = bounded_jit(lambda program, *arguments: program(*arguments))
 
 
 def _feet(predict: Program, x: jax.Array, data: Data) -> jax.Array:

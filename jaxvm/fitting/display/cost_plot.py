@@ -28,7 +28,7 @@ from jaxvm.fitting.display.series import Measured, Series, series_of
 from jaxvm.fitting.display.summary import Summary
 from jaxvm.objective.tracing import value_and_slopes
 from jaxvm.space.layout import Layout
-from jaxvm.staging.executables import bounded_jit
+from jaxvm.staging.executables import bounded_jit, call_jitted
 from jaxvm.staging.program import trace
 from jaxvm.staging.records import PyTree
 
@@ -36,7 +36,6 @@ MOST_BINS, POINTS_IN_A_BIN, COLUMNS, MOST_LABELS = 60, 16, 3, 40
 # A histogram of samples ends so many interquartile ranges from the median, if they go on.
 FARTHEST = 12
 
-_call = bounded_jit(lambda function, *arguments: function(*arguments))
 _expected = bounded_jit(lambda term, params: term.expected(params))
 _slopes = bounded_jit(lambda program, x: value_and_slopes(program, x)[1])
 _deviances = bounded_jit(deviances)
@@ -145,7 +144,7 @@ def _panel(term: Term, params: PyTree) -> list[Series]:
 
 
 def _model(model: Any, params: PyTree, y: np.ndarray) -> Callable[[PyTree], Values]:
-    return lambda xdata: (np.broadcast_to(_call(model, params, xdata), y.shape),)
+    return lambda xdata: (np.broadcast_to(call_jitted(model, params, xdata), y.shape),)
 
 
 def _compared(term: LeastSquares, params: PyTree) -> tuple[np.ndarray, ...]:
@@ -173,14 +172,14 @@ def _of_histogram(term: Binned, params: PyTree) -> list[Series]:
 
 def _of_samples(term: Unbinned, params: PyTree) -> list[Series]:
     def predict(samples: PyTree) -> tuple[np.ndarray]:
-        return (np.asarray(_call(term.log_density, params, samples)),)
+        return (np.asarray(call_jitted(term.log_density, params, samples)),)
 
     (logs,) = predict(term.samples)
     name, samples, along = abscissa(predict, term.samples, logs)
     if along is None or not logs.size or not is_pointwise(along, samples, logs):
         return []
     weights = np.ones(logs.size) if term.weights is None else np.asarray(term.weights, float)
-    total = weights.sum() if term.total is None else float(_call(term.total, params))
+    total = weights.sum() if term.total is None else float(call_jitted(term.total, params))
     edges, grid = _bins_for(samples[weights != 0])
     curve = total * (edges[1] - edges[0]) * _density(along, grid, samples)
     fitted = curve.reshape(edges.size - 1, -1).mean(axis=1)
