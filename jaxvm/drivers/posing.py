@@ -34,7 +34,7 @@ from jaxvm.space.feasible.reading import read_bounds
 from jaxvm.space.feasible.region import Region
 from jaxvm.space.layout import Layout
 from jaxvm.staging.executables import is_under_trace
-from jaxvm.staging.program import Program, trace
+from jaxvm.staging.program import Program, explains_tracing, trace
 from jaxvm.staging.records import PyTree, Record, is_traced
 
 DEFAULT_SOLVER = LBFGS()
@@ -162,11 +162,8 @@ def trace_stop(stop: Stop | None, layout: Layout) -> Program | None:
 
     x, count = layout.example(), jax.ShapeDtypeStruct((), jnp.int32)
     fields: list[Any] = [x, jax.ShapeDtypeStruct((), layout.dtype), x, count, count]
-    try:
+    with explains_tracing("stop"):
         return trace(checked, Iterate(*fields))
-    except jax.errors.JAXTypeError as error:
-        error.add_note("jaxvm traces stop, so write it with jax.numpy, and & and | for and and or.")
-        raise
 
 
 def check_time_limit(time_limit: float | None) -> None:

@@ -17,6 +17,7 @@ from jaxvm.fitting.saved import Saved
 from jaxvm.space.models import of_parameters
 from jaxvm.space.names import index_of
 from jaxvm.staging.debugging import suspends_debugging
+from jaxvm.staging.program import explains_tracing
 from jaxvm.staging.records import PyTree, without_derivatives
 
 
@@ -38,11 +39,12 @@ class LargeFit(Fit):
         self._require_objective("propagate")
         if not callable(function):
             raise TypeError(f"propagate needs a function of the parameters, but got {function!r}.")
-        value, matrix = self._each(
-            lambda fit: on_demand.propagate(
-                of_parameters(function, fit.x), fit._varied, _answer(fit)
+        with explains_tracing("the function given to propagate"):
+            value, matrix = self._each(
+                lambda fit: on_demand.propagate(
+                    of_parameters(function, fit.x), fit._varied, _answer(fit)
+                )
             )
-        )
         return value, not_differentiable(matrix, self._sources)
 
     correlation = axes = hess_inv = property(_refuse)

@@ -39,7 +39,7 @@ from jaxvm.space.names import index_of, names_of
 from jaxvm.staging.control import over_batch
 from jaxvm.staging.debugging import suspends_debugging
 from jaxvm.staging.executables import bounded_jit, is_under_trace
-from jaxvm.staging.program import programs_in
+from jaxvm.staging.program import explains_tracing, programs_in
 from jaxvm.staging.records import PyTree, is_traced, without_derivatives
 
 Name = str | int
@@ -181,9 +181,10 @@ class Fit(Result):
         """
         if not callable(function):
             raise TypeError(f"propagate needs a function of the parameters, but got {function!r}.")
-        return self._each(
-            lambda fit: propagate(of_parameters(function, fit.x), fit._varied, fit.covariance)
-        )
+        with explains_tracing("the function given to propagate"):
+            return self._each(
+                lambda fit: propagate(of_parameters(function, fit.x), fit._varied, fit.covariance)
+            )
 
     @suspends_debugging
     def profile(

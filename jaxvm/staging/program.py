@@ -4,6 +4,7 @@
 change in what an old one closes over. Tracing on every call and comparing the code does neither.
 """
 
+import contextlib
 import functools
 import inspect
 import itertools
@@ -84,6 +85,19 @@ class Program(Record):
         """The axes of a `shard_map` along which the first output differs between devices."""
         first: Any = self.code.jaxpr.outvars[0].aval
         return first.manual_axis_type.varying
+
+
+@contextlib.contextmanager
+def explains_tracing(name: str) -> Iterator[None]:
+    """Name the user's function in JAX's error, if it treats a traced value as a known one."""
+    try:
+        yield
+    except jax.errors.JAXTypeError as error:
+        error.add_note(
+            f"jaxvm traces {name}, so it must be written with jax.numpy. Use jnp.where in place of "
+            "an if, and & and | in place of and and or."
+        )
+        raise
 
 
 def trace(function: Callable[..., PyTree], *examples: PyTree) -> Program:

@@ -18,6 +18,7 @@ from jaxvm.space.models import (
     with_parameters,
 )
 from jaxvm.staging.executables import bounded_jit
+from jaxvm.staging.program import explains_tracing
 from jaxvm.staging.records import PyTree, Record, is_traced
 
 
@@ -119,7 +120,8 @@ class MultistartResult(Result):
                 "Take one with jax.tree.map(lambda leaf: leaf[i], result)."
             )
         if callable(by):
-            marks, default = jax.vmap(of_parameters(by, self.x))(arrays_of(self.x)), 1e-3
+            with explains_tracing("by"):
+                marks, default = jax.vmap(of_parameters(by, self.x))(arrays_of(self.x)), 1e-3
         elif by == "x":
             varied = self.x if self.jac is None else like_parameters(self.x, self.jac)
             marks, default = varied, 1e-3

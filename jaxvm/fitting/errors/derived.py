@@ -25,7 +25,7 @@ from jaxvm.space.layout import Layout
 from jaxvm.staging.control import select
 from jaxvm.staging.executables import bounded_jit
 from jaxvm.staging.linalg import matmul
-from jaxvm.staging.program import Program, trace
+from jaxvm.staging.program import Program, explains_tracing, trace
 from jaxvm.staging.records import PyTree, Record
 
 # The penalty for missing t by one unit, as a multiple of the rise that is wanted.
@@ -51,7 +51,8 @@ def trace_quantity(function: Callable[[PyTree], Any], layout: Layout) -> Program
         return jnp.asarray(value, x.dtype), None
 
     x = jax.eval_shape(layout.pack, layout.example())
-    return with_gradient(trace(flat, x), Layout.of(x, flat=True))
+    with explains_tracing("the function given to interval"):
+        return with_gradient(trace(flat, x), Layout.of(x, flat=True))
 
 
 class Pulled(Problem):

@@ -35,7 +35,7 @@ from jaxvm.space.feasible.region import Region
 from jaxvm.space.layout import Layout
 from jaxvm.space.vectors import Vector
 from jaxvm.staging.control import after, branches, cheap_branches, computed_once, is_small, select
-from jaxvm.staging.program import trace
+from jaxvm.staging.program import explains_tracing, trace
 from jaxvm.staging.records import Flag, Numbers, PyTree, Record, static
 
 # With more variables than this for each pair, steps seldom repeat a direction. They follow the
@@ -308,9 +308,10 @@ class LimitedMemory(Method):
         if self.preconditioner is not None:
             return self.replace(preconditioner=Preconditioner.of(self.preconditioner, layout))
         if self.scaling == "function":
-            closed = trace(
-                lambda x: layout.spread(self.diagonal(x), "diagonal(x)"), layout.example()
-            )
+            with explains_tracing("diagonal"):
+                closed = trace(
+                    lambda x: layout.spread(self.diagonal(x), "diagonal(x)"), layout.example()
+                )
             return self.replace(diagonal=closed)
         if self.scaling == "constant":
             return self.replace(diagonal=layout.spread(self.diagonal, "diagonal"))

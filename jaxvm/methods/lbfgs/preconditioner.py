@@ -15,7 +15,7 @@ from jaxvm.methods.lbfgs.memory import Memory
 from jaxvm.space import vectors
 from jaxvm.space.layout import Layout
 from jaxvm.space.vectors import Vector
-from jaxvm.staging.program import Program, trace, without_custom_rules
+from jaxvm.staging.program import Program, explains_tracing, trace, without_custom_rules
 from jaxvm.staging.records import PyTree, Record, static
 
 
@@ -49,11 +49,8 @@ class Preconditioner(Record):
                     )
             return layout.pack(image)
 
-        try:
+        with explains_tracing("preconditioner"):
             return cls(without_custom_rules(trace(packed, layout.example())), layout)
-        except jax.errors.JAXTypeError as error:
-            error.add_note("jaxvm traces preconditioner, so it must be written with jax.numpy.")
-            raise
 
     def image(self, v: Vector) -> Image:
         size = vectors.max_norm(v)

@@ -15,7 +15,7 @@ from jaxvm.space.layout import Layout
 from jaxvm.space.vectors import Vector
 from jaxvm.staging.executables import bounded_jit
 from jaxvm.staging.linalg import matmul
-from jaxvm.staging.program import Program, trace
+from jaxvm.staging.program import Program, explains_tracing, trace
 from jaxvm.staging.records import PyTree, at_trace_time, is_traced, snapshot
 
 # Forward mode takes any function, but needs memory for the square of the number of variables.
@@ -114,7 +114,8 @@ def _from_function(function: Callable[[PyTree], PyTree], layout: Layout) -> Cons
         affine = jnp.all(abs(values - values[:1] - matmul(x, matrix.T)) <= allowed)
         return matrix, jnp.where(affine, -values[0], jnp.nan)
 
-    program = trace(linearize)
+    with explains_tracing("constraints"):
+        program = trace(linearize)
     if is_traced(program):
         return program()
     with at_trace_time():
