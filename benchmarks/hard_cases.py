@@ -30,7 +30,7 @@ def rows(count: int, seed: int) -> Iterator[tuple]:
                 type(solver).__name__,
                 dtype.__name__,
                 f"{solved[~walled].mean():.2%}",
-                f"{solved[walled].mean():.0%}",
+                f"{solved[walled].mean():.2%}",
                 verdicts.false_success.sum(),
                 verdicts.worse.sum(),
                 np.sum(verdicts.nfev >= solver.max_evals),
