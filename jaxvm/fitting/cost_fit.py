@@ -22,6 +22,7 @@ from jaxvm.fitting.result import Fit
 from jaxvm.objective.tracing import value_and_slopes, with_slopes
 from jaxvm.space.checks import Number, check_number
 from jaxvm.space.layout import Layout, as_parameters
+from jaxvm.staging.control import computed_once
 from jaxvm.staging.executables import bounded_jit
 from jaxvm.staging.linalg import matmul
 from jaxvm.staging.program import Program, trace
@@ -84,6 +85,8 @@ def rough_errors(fun: Any, x0: PyTree) -> PyTree:
 
 @bounded_jit
 def _rough_errors(slopes_at: Program, x: jax.Array) -> jax.Array:
+    # From a constant start, XLA would work out a whole batch while it compiles, and slowly.
+    x = computed_once(x)
     errors = 0.5**0.5 / jnp.linalg.norm(slopes_at(x)[1], axis=1)
     # A parameter that has hardly any effect yet must not be flung away.
     errors = jnp.where(x == 0, errors, jnp.fmin(errors, abs(x)))
