@@ -345,7 +345,9 @@ class AugmentedLagrangian(ConstrainedMethod):
             outer, running = carry
             probing = outer.replace(task=jnp.int32(PROBING))
             other = select(task == REVIEWING, probing, _surveyed(state, outer, point)), running
-            return select(task == PROBING, self._reviewed(state, point), other)
+            # To read the inner solver from `state` would keep a second copy of its pairs alive.
+            reviewed = self._reviewed(state.replace(method=outer), point)
+            return select(task == PROBING, reviewed, other)
 
         outer = when(task == SOLVING, lambda outer: self._advance(outer, point), state.method)
         outer, verdict = when(task != SOLVING, between_rounds, (outer, code(Status.RUNNING)))

@@ -1,6 +1,7 @@
 """SQP and the augmented Lagrangian, on problems with known answers and every kind of trouble."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -151,3 +152,14 @@ def test_the_default_solves_a_long_chain_of_equalities():
     start = np.zeros(steps), np.zeros(steps + 1), np.zeros(steps + 1)
     result = jaxvm.minimize(lambda z: (z[0] ** 2).mean(), start, equalities=motion)
     assert result.success and result.fun == pytest.approx(12 / (1 - steps**-2), rel=1e-9)
+
+
+def test_the_augmented_lagrangians_pairs_are_stored_once():
+    size, memory = 10_000, 100
+
+    def solve(x0):
+        options = {"solver": jaxvm.LBFGS(memory), "equalities": lambda x: x @ x - 1}
+        return jaxvm.minimize(lambda x: jnp.sum(jnp.cosh(x - 1)), x0, **options).x
+
+    workspace = jax.jit(solve).lower(np.ones(size)).compile().memory_analysis().temp_size_in_bytes
+    assert 2 * memory < workspace / (8 * size) < 3 * memory
