@@ -1,7 +1,7 @@
 """Sparse least squares beside SciPy, which is given the sparsity: `-m benchmarks.least_squares`.
 
-Times are the processor's, of one run each, so that threads earn nothing. jaxvm's is of a plain call
-that has been compiled before.
+Each time is of one run, by the clock: processor time would charge SciPy for BLAS's idle threads.
+jaxvm's is of a plain call that has been compiled before.
 """
 
 import argparse
@@ -27,10 +27,10 @@ HEADER = [
 
 def by_jaxvm(problem, patience):
     def solve(**limit):
-        start = time.process_time()
-        options = problem.options | limit | {"time_limit": 4 * patience}  # by the wall clock
+        start = time.perf_counter()
+        options = problem.options | limit | {"time_limit": 4 * patience}
         fit = jaxvm.least_squares(problem.residuals, problem.x0, problem.args, **options)
-        return jax.block_until_ready(fit), time.process_time() - start
+        return jax.block_until_ready(fit), time.perf_counter() - start
 
     solve(max_evals=1)
     return solve()
@@ -38,14 +38,14 @@ def by_jaxvm(problem, patience):
 
 def by_scipy(problem, patience, x_scale):
     """Whether it was cut off, the seconds, and χ²."""
-    sparsity, start = problem.sparsity, time.process_time()
+    sparsity, start = problem.sparsity, time.perf_counter()
 
     def watch(_):
-        if time.process_time() - start > patience:
+        if time.perf_counter() - start > patience:
             raise StopIteration
 
     result = problem.by_scipy(jac_sparsity=sparsity, x_scale=x_scale, callback=watch)
-    return result.status <= 0, time.process_time() - start, 2 * result.cost
+    return result.status <= 0, time.perf_counter() - start, 2 * result.cost
 
 
 def race(name, size, seed, patience):
@@ -72,7 +72,7 @@ def main():
     parser.add_argument("--only", nargs="+", choices=PROBLEMS, default=[*PROBLEMS])
     parser.add_argument("--size", type=int, default=10_000)
     parser.add_argument("--seed", type=int, default=1)
-    parser.add_argument("--patience", type=float, default=8, help="seconds for each run")
+    parser.add_argument("--patience", type=float, default=30, help="seconds for each run")
     parser.add_argument("--float32", action="store_true", help="for jaxvm alone")
     parser.add_argument("--memory", action="store_true", help="at this size and ten times it")
     options = parser.parse_args()
