@@ -8,8 +8,8 @@ A problem is solved if the point returned is feasible to 1e-6, and stationary to
 with least-squares multipliers of the right signs. A success at any other point is false.
 
 Two of SQP's successes count as false although they are minima: HS13 has no multipliers, and the
-minimum of HS87 lies on a jump. SQP wrongly calls the trusses TRO3X3 and TRO6X2 infeasible. Most of
-the problems that neither library solves are unbounded or infeasible as shipped.
+minimum of HS87 lies on a jump. SQP wrongly calls the truss TRO6X2 infeasible, and TRO3X3 unbounded.
+Most of the problems that neither library solves are unbounded or infeasible as shipped.
 
 Compiling a solve for each problem takes far longer than running them all. So by default SQP runs by
 ask and tell, on problems padded to three shapes with fixed variables and constraints that always
