@@ -82,3 +82,11 @@ def test_predicates_of_a_curve_fit():
         return jaxvm.curve_fit(model, t, y, np.ones(9)).x
 
     assert predicates(fit, t) <= 10
+
+
+def test_a_batch_of_derivatives_looks_for_flat_directions_only_in_a_branch():
+    def answer(centre):
+        return jaxvm.minimize(lambda x: jnp.sum(jnp.cosh(x - centre)), np.zeros(3)).x[0]
+
+    text = jax.jit(jax.vmap(jax.grad(answer))).lower(np.ones(2)).compile().as_text()
+    assert "syevd" in text and "syevd" not in text[text.index("\nENTRY") :]

@@ -186,7 +186,7 @@ class Cholesky:
             return self._unscaled(matmul(inverse, self._scaled(rhs))), jnp.bool(True)
 
         factor = jnp.linalg.cholesky(self.reduced), True
-        step, newton = (self._unscaled(cho_solve(factor, self._scaled(v))) for v in (rhs, system.g))
+        newton = self._unscaled(cho_solve(factor, self._scaled(system.g)))
         # x is not quite the minimum, so H can be regular here and singular there, as in a curved
         # valley of minima. Then Newton's step takes away more than half of some curvature.
         ahead = self._reduce(self._hessian_at(system.x - newton))
@@ -194,14 +194,24 @@ class Cholesky:
         rounding = jnp.asarray(ROUNDING_UNITS * system.eps, layout.dtype) * size
         margin = jnp.linalg.cholesky(ahead - self.reduced / 2 - rounding * self.projection)
         regular = jnp.all(jnp.isfinite(margin))
+        # This makes the step wait its turn. In JAX 0.10, batched calls to LAPACK that run at the
+        # same time can take all of XLA's threads, and deadlock.
+        step = self._unscaled(cho_solve(factor, jnp.where(regular, self._scaled(rhs), 0)))
         if check_rank:
             return step, regular
-        return when(~regular, lambda _: self._solve_singular(rhs), (step, regular))
 
-    def _solve_singular(self, rhs: Vector) -> tuple[Vector, jax.Array]:
+        def singular(carry: tuple[Vector, jax.Array]) -> tuple[Vector, jax.Array]:
+            # Unless it seems to depend on the carry, XLA moves the decomposition out of the loop.
+            _, reduced = jax.lax.optimization_barrier((carry, self.reduced))
+            return self._solve_singular(rhs, *jnp.linalg.eigh(reduced))
+
+        return when(~regular, singular, (step, regular))
+
+    def _solve_singular(
+        self, rhs: Vector, curvatures: jax.Array, axes: jax.Array
+    ) -> tuple[Vector, jax.Array]:
         """The step with no part along H's flat eigenvectors, and whether it solves the system."""
         system = self.system
-        curvatures, axes = jnp.linalg.eigh(self.reduced)
 
         def divided(v: jax.Array, kept: jax.Array) -> jax.Array:
             return matmul(axes, jnp.where(kept, matmul(v, axes) / curvatures, 0))
