@@ -28,6 +28,12 @@ def dtype(request):
 
 
 @pytest.fixture
+def nnx():
+    """Flax NNX uses JAX's private names, so it may not import on a JAX that is newer."""
+    return pytest.importorskip("flax.nnx", exc_type=ImportError)
+
+
+@pytest.fixture
 def compilations():
     """A context manager, whose list gains an entry for each compilation."""
 

@@ -38,9 +38,11 @@ def default_configuration():
 
 @pytest.mark.exhaustive(after=1)
 @pytest.mark.parametrize("page", [*filter(examples_in, PAGES)], ids=lambda page: page.name)
-def test_the_examples_of_a_page_run(page, capsys):
+def test_the_examples_of_a_page_run(page, capsys, request):
     namespace = {"__name__": "example"}
     for number, (example, output) in enumerate(examples_in(page), 1):
+        if "import nnx" in example:
+            request.getfixturevalue("nnx")
         exec(compile(example, f"{page.name}, example {number}", "exec"), namespace)
         printed = capsys.readouterr().out
         if output:

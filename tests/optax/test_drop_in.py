@@ -6,7 +6,7 @@ import numpy as np
 import optax
 import pytest
 import scipy.optimize
-from flax import nnx, serialization
+from flax import serialization
 
 import jaxvm
 from tests.optax.loops import train, update
@@ -175,7 +175,12 @@ def test_steps_without_a_search_have_the_derivative_of_differences(mode):
     assert slope(0.1, 0.0) == pytest.approx(-3.605, abs=1e-4)
 
 
-@pytest.mark.parametrize("search", ["more_thuente", optax.scale_by_backtracking_linesearch(5)])
+EACH_SEARCH = pytest.mark.parametrize(
+    "search", ["more_thuente", optax.scale_by_backtracking_linesearch(5)]
+)
+
+
+@EACH_SEARCH
 def test_a_wrapper_that_changes_the_parameters_is_named(search):
     def loss(p):
         return jnp.sum(p["a"] ** 2 + p["b"] ** 2)
@@ -186,6 +191,9 @@ def test_a_wrapper_that_changes_the_parameters_is_named(search):
     with pytest.raises(TypeError, match="multi_transform hide the other parameters"):
         optimizer.update(p, optimizer.init(p), p, value=4.0, grad=p, value_fn=loss)
 
+
+@EACH_SEARCH
+def test_a_value_fn_that_expects_an_nnx_model_is_explained(search, nnx):
     model = nnx.Linear(1, 1, rngs=nnx.Rngs(0))
     trainer = nnx.Optimizer(model, lbfgs(linesearch=search), wrt=nnx.Param)
     grad = nnx.state(model, nnx.Param)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from flax import linen, nnx, serialization
+from flax import linen, serialization
 from flax.training.train_state import TrainState
 
 import jaxvm
@@ -34,7 +34,7 @@ def best(state, params):
 
 
 @pytest.mark.exhaustive(after=1)
-def test_flax_nnx(optimizer):
+def test_flax_nnx(optimizer, nnx):
     rngs = nnx.Rngs(0)
     model = nnx.Sequential(nnx.Linear(1, 8, rngs=rngs), jnp.tanh, nnx.Linear(8, 1, rngs=rngs))
     trainer = nnx.Optimizer(model, optimizer, wrt=nnx.Param)

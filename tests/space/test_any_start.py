@@ -6,7 +6,6 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from flax import nnx
 
 import jaxvm
 from jaxvm.space.models import parameters_of, with_parameters
@@ -32,14 +31,19 @@ class Line(eqx.Module):
     offset: float
 
 
-class Net(nnx.Module):
-    def __init__(self, dtype=float):
-        rngs, wide = nnx.Rngs(0), {"param_dtype": dtype}
-        self.linear, self.drop = nnx.Linear(1, 1, rngs=rngs, **wide), nnx.Dropout(0.2, rngs=rngs)
-        self.norm, self.tied = nnx.BatchNorm(1, rngs=rngs, **wide), self.linear
+@pytest.fixture
+def Net(nnx):
+    class Net(nnx.Module):
+        def __init__(self, dtype=float):
+            rngs, wide = nnx.Rngs(0), {"param_dtype": dtype}
+            self.linear = nnx.Linear(1, 1, rngs=rngs, **wide)
+            self.drop = nnx.Dropout(0.2, rngs=rngs)
+            self.norm, self.tied = nnx.BatchNorm(1, rngs=rngs, **wide), self.linear
 
-    def __call__(self, x):
-        return self.tied(self.drop(self.norm(self.linear(x))))
+        def __call__(self, x):
+            return self.tied(self.drop(self.norm(self.linear(x))))
+
+    return Net
 
 
 def misfit(model):
@@ -59,7 +63,7 @@ def test_an_equinox_model_is_fitted_and_returned():
     np.testing.assert_allclose([value, variance], [9 * fit.x.scale, 81 * fit.covariance[0, 0]])
 
 
-def test_an_nnx_model_keeps_its_statistics_its_ties_and_its_keys():
+def test_an_nnx_model_keeps_its_statistics_its_ties_and_its_keys(Net):
     model = Net()
     model.eval()
     before = jax.tree.map(lambda leaf: leaf, model)
@@ -73,11 +77,15 @@ def test_an_nnx_model_keeps_its_statistics_its_ties_and_its_keys():
     assert model.linear.kernel[...] == before.linear.kernel[...]
 
 
-def test_a_model_in_training_may_change_its_own_copy():
+def test_a_model_in_training_may_change_its_own_copy(Net):
     with jax.enable_x64(False), jax.numpy_dtype_promotion("standard"):
         model = Net(jnp.float32)
         value = jax.eval_shape(lambda p: misfit(with_parameters(model, p)), parameters_of(model))
     assert value.shape == () and model.drop.rngs.count[...] == 0
+
+
+def test_an_nnx_model_has_each_param_once(Net):
+    assert len(names(parameters_of(Net()))) == 4
 
 
 def test_what_counts_as_a_parameter():
@@ -86,7 +94,6 @@ def test_what_counts_as_a_parameter():
     assert names(parameters_of(tree, "x0")) == names(
         {"net": eqx.filter(mlp, eqx.is_inexact_array), "noise": 1}
     )
-    assert len(names(parameters_of(Net()))) == 4
     for numbers in Line(1.0, 0.0), Line(1, 0):
         assert parameters_of(numbers, "x0") is numbers
     for mixed in Line(jnp.ones(()), 0.0), Line(1.0, 0):
