@@ -7,16 +7,23 @@ from jaxvm.machine.state import State
 from jaxvm.methods.dense.davidon.line import FIRE, SIDEWAYS, Cubic, End, Line, Pair
 from jaxvm.space import vectors
 from jaxvm.space.vectors import is_positive
+from jaxvm.staging.control import select
 
 # A sound H predicts the same least f from both ends. If the far end promises this many times the
 # fall, it is on a wall that H knows nothing of, and a sidestep would fling x away.
 CREDIBLE = 100
+# A minimum within this share of the interval from its near end does not narrow it.
+CREEPING = 0.01
 
 
 def aim(line: Line, noise: jax.Array) -> Line:
     """Fire at the minimum of the cubic."""
     near, far = line.near, line.far
     cubic = interpolate(near, far, noise)
+    # Seen from beyond a high ridge, every cubic has its minimum right beside the near end.
+    creeping = (far.slope < 0) & (line.tries > 1) & (cubic.rest < CREEPING)
+    half = jnp.full_like(cubic.a, 0.5)
+    cubic = select(creeping, cubic.replace(a=half, rest=half), cubic)
     step = cubic.a * near.step + cubic.rest * far.step
     return line.replace(stage=jnp.int32(FIRE), step=step, cubic=cubic)
 
