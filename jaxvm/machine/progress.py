@@ -46,10 +46,12 @@ def after(
     lower = moved & (first | (point.f < old.record_f - state.noise))
     # Down a slope that levels off, the gradient would go on setting records for ever.
     vanished = point.g_max * point.x_max < eps**2 * abs(point.f)
-    record = lower | (moved & (point.g_max < 0.7 * old.record_g) & ~vanished)
+    # Once the step is faint, rounding scatters the gradient, and a narrow record is chance.
+    faint = is_faint(before)
+    smaller = point.g_max < jnp.where(faint, 0.5 * old.record_g, 0.7 * old.record_g)
+    record = lower | (moved & smaller & ~vanished)
     streak = jnp.where(point.finite, jnp.where(first, jnp.inf, old.finite_streak + 1), 0)
     crawling = streak < NEAR_EDGE
-    faint = is_faint(before)
     patience = jnp.where(faint, SHORT_PATIENCE, PATIENCE) + PATIENCE_SHARE * old.age
     patience = jnp.where(crawling, CRAWLING_PATIENCE, patience)
     idle = jnp.where(iterated | faint, old.idle + 1 / patience, old.idle)
