@@ -122,6 +122,7 @@ class Findings(Record):
     fall: jax.Array  # what f is known to gain downhill
     agreed: jax.Array  # the values bear out the slopes
     mismatch: jax.Array  # they belie them ever more, and by more than noise
+    nearest: jax.Array  # the effect on the first rung
 
 
 class Decision(Numbers):
@@ -200,7 +201,10 @@ def judge(state: State, ladder: Rung) -> Findings:
     # The bend of a wide rung can hide an error, so no confirmation is needed of three rungs in a
     # row, or of an error that is the same share of the slope as it was on a far narrower rung.
     wider, worse = slope / slope[0], excess / excess[0]
-    in_step = belied & belied[0] & (wider > 1 / SMALL) & (abs(worse - wider) < SMALL * wider)
+    # If f rose on both where it should have fallen, the shares need agree only roughly.
+    opposed = excess > slope
+    leeway = jnp.where(opposed & opposed[0], wider / 2, SMALL * wider)
+    in_step = belied & belied[0] & (wider > 1 / SMALL) & (abs(worse - wider) < leeway)
     # But a rung on which neither f nor g has changed may be too narrow for f's own arithmetic.
     unseen = (ladder.bend == 0) & (ladder.misfit == slope)
     level, balanced, turned, fall, twice, certain, belied, growing, loud = greatest(
@@ -216,7 +220,8 @@ def judge(state: State, ladder: Rung) -> Findings:
         excess > state.noise,
     )
     mismatch = certain | (twice & belied)
-    return Findings(level, balanced, turned, fall, ~mismatch & ~growing, mismatch & loud)
+    agreed = ~mismatch & ~growing
+    return Findings(level, balanced, turned, fall, agreed, mismatch & loud, ladder.effect[0])
 
 
 def _decide(
@@ -233,7 +238,10 @@ def _decide(
 
     # A lower point, known or implied, forbids success, unless rounding f or x could explain it.
     share = 2 * eps ** (1 - FIRST_WIDTH)
-    resolution = rung.effect * share * (share + jnp.minimum(rung.ratio, 1))
+    # A rung that has met a cliff says little of x: neither its rounding nor its curvature.
+    cliff = (found.nearest > 0) & (rung.effect > SPREAD * found.nearest)
+    effect = jnp.where(cliff, SPREAD * found.nearest, rung.effect)
+    resolution = effect * share * (share + jnp.minimum(rung.ratio, 1))
     resolution = jnp.where(resolution < jnp.inf, resolution, 0)
     lower = state.best.f + jnp.maximum(state.doubt, scatter) < f - resolution
     beaten = lower | (found.fall > resolution + (scatter - record.scatter))
@@ -256,6 +264,7 @@ def _decide(
     ending = success | (last & ~climbing)
     # At a minimum there is nothing to gain by forgetting, and the user's `hess_inv` to lose.
     rescaling = ~climbing & ~ending & point.finite & ((chance == 0) | minimum)
+    rescaling &= ~(cliff & moving)
 
     # Only rounding stopped x on its way to the horizon, down an ever narrower valley.
     adrift = (state.current.x_max > record.horizon * eps**2) & (f < 0)

@@ -29,7 +29,7 @@ def test_overlapping_atoms_come_to_rest(solver, dtype, x0, lowest):
 @pytest.mark.exhaustive(after=1)
 @EACH_SOLVER
 def test_a_second_call_gains_nothing(solver, dtype):
-    cases = random_problems.draw_many(7, 24, dtype, size=9)
+    cases = random_problems.draw_many(7, 120, dtype, size=9)
 
     @jax.jit
     def solve_all(cases):
@@ -41,6 +41,22 @@ def test_a_second_call_gains_nothing(solver, dtype):
     ends = np.asarray(solve_all(cases))
     both = np.asarray(solve_all(cases._replace(x0=ends))), ends, random_problems.each(cases)
     assert sum(map(random_problems.is_lower, *both)) <= len(ends) / 200
+
+
+@pytest.mark.exhaustive(after=1)
+@pytest.mark.parametrize("solver", [jaxvm.BFGS(), jaxvm.SelfScaledBroyden(), jaxvm.Davidon()])
+def test_a_probe_that_meets_a_cliff_excuses_no_fall(solver):
+    """A Gaussian likelihood from log σ in the hundreds falls steadily, beside a steep wall."""
+    with jax.enable_x64(False):
+        cases = random_problems.draw_many(7, 120, np.float32, ["gaussian"], size=9)
+
+        def solve(case):
+            result = jaxvm.minimize(random_problems.objective, case.x0, (case,), solver=solver)
+            return result.success, jnp.max(abs(result.jac))
+
+        success, slope = jax.jit(lambda cases: jax.lax.map(solve, cases))(cases)
+    # On that slope each point adds 1 to the derivative in log σ, and the others are smaller.
+    assert not np.any(success & np.isclose(slope, 9 * random_problems.ROWS_PER_VARIABLE, 1e-2))
 
 
 def wall_and_bowl(x):
