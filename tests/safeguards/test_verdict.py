@@ -80,14 +80,19 @@ def test_a_network_is_trained_as_far_as_rounding_allows():
         ends = network(layers, t[0]) ** 2 + network(layers, t[-1]) ** 2
         return jnp.mean((curvature + np.pi**2 * jnp.sin(np.pi * t)) ** 2) + ends
 
-    rng = np.random.default_rng(0)
-    start = [
-        ((rng.normal(size=(m, n)) / m**0.5).astype(np.float32), np.zeros(n, np.float32))
-        for m, n in [(1, 16), (16, 16), (16, 1)]
-    ]
-    result = jaxvm.minimize(loss, start)
-    # A line search that believes the noise in the values stops above 1e-6.
-    assert result.success and result.fun < 3e-7
+    def train(seed):
+        rng = np.random.default_rng(seed)
+        start = [
+            ((rng.normal(size=(m, n)) / m**0.5).astype(np.float32), np.zeros(n, np.float32))
+            for m, n in [(1, 16), (16, 16), (16, 1)]
+        ]
+        result = jaxvm.minimize(loss, start)
+        assert result.success
+        return result.fun
+
+    # A line search that believes the noise in the values stops above 1e-6. One start shows little,
+    # since a change of rounding moves its end anywhere between 1e-8 and that.
+    assert np.median([train(seed) for seed in range(7)]) < 3e-7
 
 
 @pytest.mark.exhaustive
@@ -100,7 +105,12 @@ def test_restarts_for_a_hopeless_tolerance_leave_hess_inv_sound(kind):
     def loss(b):
         return jnp.sum(jnp.logaddexp(0, features @ b) - labels * (features @ b))
 
-    result = drive(kind(gtol=1e-30), loss, np.zeros(3, np.float32))[0]
+    def never_level(b):
+        """Rounding can make the gradient exactly zero, which would meet any tolerance."""
+        still = jax.lax.stop_gradient(b)
+        return loss(still) + (jax.grad(loss)(still) + 1e-20) @ (b - still)
+
+    result = drive(kind(gtol=1e-30), never_level, np.zeros(3, np.float32))[0]
     assert status_of(result) == Status.ROUNDING_LIMIT and result.state.progress.restarts >= 2
     exact = np.linalg.inv(jax.hessian(loss)(result.x))
     ratios = np.diag(result.hess_inv @ np.eye(3, dtype=np.float32)) / np.diag(exact)
