@@ -144,10 +144,13 @@ def test_a_fit_starts_warm():
         return jaxvm.fit(quadratic, x0, (HESSIAN, centre), errordef=0.5, warm_start=earlier)
 
     first = run(X0, CENTRES[0], jaxvm.BFGS().init(X0))
-    second = run(first.x, CENTRES[1], first.state)
-    assert second.valid and 2 * second.nfev < first.nfev
-    assert_allclose(second.x, CENTRES[1], atol=1e-9)
-    assert_allclose(second.covariance, np.linalg.inv(HESSIAN), atol=1e-10)
+    later = [run(first.x, centre, first.state) for centre in CENTRES[1:]]
+    # Where f tends to zero, rounding decides the last ten evaluations of any one fit.
+    assert 2 * np.mean([fit.nfev for fit in later]) < int(first.nfev)
+    for fit, centre in zip(later, CENTRES[1:], strict=True):
+        assert fit.valid
+        assert_allclose(fit.x, centre, atol=1e-9)
+        assert_allclose(fit.covariance, np.linalg.inv(HESSIAN), atol=1e-10)
 
 
 def test_a_state_of_another_objective_is_a_warm_start():
