@@ -97,8 +97,11 @@ class Probe(Record):
 
     @property
     def unbalanced(self) -> Vector:
-        """Which variables seem a good share of themselves from their minima, as on exp(−z)."""
-        far = abs(self.g * self.delta) >= TINY * abs(self.y * self.x)
+        """Which variables seem a good share of themselves from their minima, as on exp(−z).
+
+        A slope of exactly zero may be one that rounding has ended.
+        """
+        far = (abs(self.g * self.delta) >= TINY * abs(self.y * self.x)) | (abs(self.g) <= 0)
         return far & (abs(self.delta) > 0)
 
 
@@ -122,7 +125,6 @@ class Findings(Record):
     fall: jax.Array  # what f is known to gain downhill
     agreed: jax.Array  # the values bear out the slopes
     mismatch: jax.Array  # they belie them ever more, and by more than noise
-    nearest: jax.Array  # the effect on the first rung
 
 
 class Decision(Numbers):
@@ -149,7 +151,7 @@ def weigh(method: Method, state: State, point: Evaluation) -> State:
     tangent, inquiry = functools.partial(method.tangent, state), state.checks.inquiry
     rung, survey = _read(state, point, Probe.at(state, point, tangent))
     ladder = with_row(state.checks.ladder, inquiry.count, rung)
-    then = computed_once(_decide(method, state, point, rung, survey, judge(state, ladder)))
+    then = computed_once(_decide(method, state, point, rung, survey, ladder))
 
     def rescale(learned: object) -> object:
         diagonal = _diagonal(Probe.at(state, point, tangent), abs(survey.length / rung.bend))
@@ -220,15 +222,14 @@ def judge(state: State, ladder: Rung) -> Findings:
         excess > state.noise,
     )
     mismatch = certain | (twice & belied)
-    agreed = ~mismatch & ~growing
-    return Findings(level, balanced, turned, fall, agreed, mismatch & loud, ladder.effect[0])
+    return Findings(level, balanced, turned, fall, ~mismatch & ~growing, mismatch & loud)
 
 
 def _decide(
-    method: Method, state: State, point: Evaluation, rung: Rung, survey: Survey, found: Findings
+    method: Method, state: State, point: Evaluation, rung: Rung, survey: Survey, ladder: Rung
 ) -> Decision:
     inquiry, record, f = state.checks.inquiry, state.progress, state.current.f
-    eps, listening = state.layout.eps, inquiry.task == LISTEN
+    eps, listening, found = state.layout.eps, inquiry.task == LISTEN, judge(state, ladder)
     # Noise shows on the two narrowest probes. A gap that rivals f's own scale is a cliff.
     gap = jnp.where(listening, rung.misfit, rung.excess)
     noise = jnp.where((inquiry.count == 0) & (gap <= eps**LAST_WIDTH * inquiry.scale), gap, 0)
@@ -239,8 +240,9 @@ def _decide(
     # A lower point, known or implied, forbids success, unless rounding f or x could explain it.
     share = 2 * eps ** (1 - FIRST_WIDTH)
     # A rung that has met a cliff says little of x: neither its rounding nor its curvature.
-    cliff = (found.nearest > 0) & (rung.effect > SPREAD * found.nearest)
-    effect = jnp.where(cliff, SPREAD * found.nearest, rung.effect)
+    ceiling = SPREAD * ladder.effect[0]
+    cliff = (ceiling > 0) & (rung.effect > ceiling)
+    effect = jnp.where(cliff, ceiling, rung.effect)
     resolution = effect * share * (share + jnp.minimum(rung.ratio, 1))
     resolution = jnp.where(resolution < jnp.inf, resolution, 0)
     lower = state.best.f + jnp.maximum(state.doubt, scatter) < f - resolution

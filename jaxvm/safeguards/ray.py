@@ -82,8 +82,9 @@ def follow(state: State, arrival: Arrival, tangent: Projection) -> State:
         return ray, vectors.where(abs(ray) > 0, g * ray, 0)
 
     ray, there = slopes(point, point.g)
-    slope, own_slope, willing, length = vectors.measure(
-        [there, slopes(point, here.g)[1]], [vectors.where(there <= 0, ray, 0), ray]
+    own = slopes(point, here.g)[1]
+    slope, own_slope, steepness, willing, length = vectors.measure(
+        [there, own, abs(own)], [vectors.where(there <= 0, ray, 0), ray]
     )
     rise = point.f - here.f
     stops = with_row(state.checks.ray, stop, Stop(rise=rise, pull=-slope * share))
@@ -97,8 +98,10 @@ def follow(state: State, arrival: Arrival, tangent: Projection) -> State:
     again = ~onward & ~endless & (tries <= LAST_TRY)
 
     # Far out, f may have lost all of its digits. It cannot fall by more than its slopes suggest.
-    fall = abs(here.f) / 8 + 2 * jnp.maximum(-own_slope, -slope)
-    credible = (stop > FAR) | (-rise <= fall + state.layout.eps**0.5 * inquiry.scale)
+    # Those may be all rounding, so their signs do not count, and nor does the scale of H alone.
+    fall = abs(here.f) / 8 + 2 * jnp.maximum(steepness, -slope)
+    scale = jnp.maximum(inquiry.scale, jnp.where(inquiry.cost < jnp.inf, inquiry.cost, 0))
+    credible = (stop > FAR) | (-rise <= fall + state.layout.eps**0.5 * scale)
     credible |= _is(inquiry, Status.GRADIENT_MISMATCH)
     state = arrival.replace(real=credible).kept(state, moved=False)
     refuted = (state.best.f < state.progress.record_f - state.doubt) & ~endless

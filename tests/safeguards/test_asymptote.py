@@ -61,6 +61,21 @@ def test_separation_is_named(solver, dtype, loss, data, names):
     assert result.fun == values.min()
 
 
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("solver", [jaxvm.LBFGS(), jaxvm.SelfScaledBroyden()])
+@pytest.mark.parametrize("data", [separable, one_pure_group])
+def test_separation_is_named_when_the_gradient_is_all_rounding(solver, data):
+    """In float32 this loss ends with a gradient that is zero, or of either sign."""
+    samples = zip(*(data(seed, np.float32) for seed in range(1000)), strict=True)
+
+    def solve(sample):
+        return jaxvm.minimize(logistic, np.zeros(3, np.float32), sample, solver=solver).status
+
+    with jax.enable_x64(False):
+        statuses = jax.jit(lambda all_: jax.lax.map(solve, all_))(tuple(map(np.stack, samples)))
+    assert np.mean(statuses == Status.NO_FINITE_MINIMUM) >= 0.99
+
+
 TAILS = {
     "exponential": lambda x: jnp.exp(-x[0]) + jnp.sum((x[1:] - 2) ** 2),
     "reciprocal": lambda x: 1 / x[0] + jnp.sum((x[1:] - 2) ** 2) + 5,
