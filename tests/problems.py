@@ -44,6 +44,16 @@ def naive_bfgs(h0, pairs):
     return matrix
 
 
+def with_gradient(fun, wrong):
+    """`fun`, with its gradient g replaced by `wrong(g)`."""
+
+    def lying(x):
+        still = jax.lax.stop_gradient(x)
+        return fun(still) + wrong(jax.grad(fun)(still)) @ (x - still)
+
+    return lying
+
+
 def status_of(result):
     return jaxvm.Status(int(result.status))
 

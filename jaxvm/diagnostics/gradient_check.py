@@ -17,7 +17,7 @@ from jaxvm.space.any_start import takes_any_start
 from jaxvm.space.checks import as_size, check_number, check_objective_value
 from jaxvm.space.layout import Layout, as_parameters
 from jaxvm.staging.debugging import suspends_debugging
-from jaxvm.staging.executables import bounded_jit
+from jaxvm.staging.executables import call_jitted
 from jaxvm.staging.program import Program
 from jaxvm.staging.records import PyTree, is_traced
 
@@ -25,8 +25,6 @@ RANDOM_DIRECTIONS = 3
 ROWS_SHOWN = 5
 # Points this far apart differ even in float32, and so are rounded independently.
 SAMPLE_SPACING = 2**-20
-
-_call = bounded_jit(Program.__call__)
 
 # In a sequence of steps, each is this many times shorter than the last.
 RATIO = 4
@@ -203,8 +201,8 @@ def _inside_jax(
     except jax.errors.JAXTypeError as error:
         error.add_note("To check a gradient that is computed outside JAX, pass it as grad.")
         raise
-    f, g = _call(with_gradient(objective, layout, recover=False), x)
-    return objective, (layout, lambda x: float(_call(objective, x)[0]), f, g)
+    f, g = call_jitted(with_gradient(objective, layout, recover=False), x)
+    return objective, (layout, lambda x: float(call_jitted(objective, x)[0]), f, g)
 
 
 def _outside_jax(

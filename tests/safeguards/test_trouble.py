@@ -13,7 +13,7 @@ import pytest
 import jaxvm
 from jaxvm import Status
 from tests.marks import EACH_SOLVER
-from tests.problems import drive, rosenbrock, status_of
+from tests.problems import drive, rosenbrock, status_of, with_gradient
 
 pytestmark = EACH_SOLVER
 
@@ -31,16 +31,6 @@ def likelihood(x):
 
 def in_units(fun, *sizes):
     return lambda x: fun(x / jnp.asarray(sizes, x.dtype))
-
-
-def with_gradient(fun, wrong):
-    """`fun`, with its gradient g replaced by `wrong(g)`."""
-
-    def lying(x):
-        still = jax.lax.stop_gradient(x)
-        return fun(still) + wrong(jax.grad(fun)(still)) @ (x - still)
-
-    return lying
 
 
 # The objective, the start and the minimum.

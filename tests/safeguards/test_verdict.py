@@ -10,7 +10,7 @@ import jaxvm
 from jaxvm import Status
 from tests import hard_cases
 from tests.marks import EACH_SOLVER
-from tests.problems import SOLVERS, drive, status_of
+from tests.problems import SOLVERS, drive, status_of, with_gradient
 
 LIFETIMES = 30 + 2 * np.random.default_rng(4).weibull(1.15, 1000)
 
@@ -105,11 +105,8 @@ def test_restarts_for_a_hopeless_tolerance_leave_hess_inv_sound(kind):
     def loss(b):
         return jnp.sum(jnp.logaddexp(0, features @ b) - labels * (features @ b))
 
-    def never_level(b):
-        """Rounding can make the gradient exactly zero, which would meet any tolerance."""
-        still = jax.lax.stop_gradient(b)
-        return loss(still) + (jax.grad(loss)(still) + 1e-20) @ (b - still)
-
+    # Rounding can make the gradient exactly zero, which would meet any tolerance.
+    never_level = with_gradient(loss, lambda g: g + 1e-20)
     result = drive(kind(gtol=1e-30), never_level, np.zeros(3, np.float32))[0]
     assert status_of(result) == Status.ROUNDING_LIMIT and result.state.progress.restarts >= 2
     exact = np.linalg.inv(jax.hessian(loss)(result.x))

@@ -7,7 +7,6 @@ from jaxvm.machine.state import State
 from jaxvm.methods.dense.davidon.line import FIRE, SIDEWAYS, Cubic, End, Line, Pair
 from jaxvm.space import vectors
 from jaxvm.space.vectors import is_positive
-from jaxvm.staging.control import select
 
 # A sound H predicts the same least f from both ends. If the far end promises this many times the
 # fall, it is on a wall that H knows nothing of, and a sidestep would fling x away.
@@ -19,17 +18,17 @@ CREEPING = 0.01
 def aim(line: Line, noise: jax.Array) -> Line:
     """Fire at the minimum of the cubic."""
     near, far = line.near, line.far
-    cubic = interpolate(near, far, noise)
     # Seen from beyond a high ridge, every cubic has its minimum right beside the near end.
-    creeping = (far.slope < 0) & (line.tries > 1) & (cubic.rest < CREEPING)
-    half = jnp.full_like(cubic.a, 0.5)
-    cubic = select(creeping, cubic.replace(a=half, rest=half), cubic)
+    ridge = (far.slope < 0) & (line.tries > 1)
+    cubic = interpolate(near, far, noise, margin=jnp.where(ridge, CREEPING, 0))
     step = cubic.a * near.step + cubic.rest * far.step
     return line.replace(stage=jnp.int32(FIRE), step=step, cubic=cubic)
 
 
-def interpolate(near: End, far: End, noise: jax.Array) -> Cubic:
+def interpolate(near: End, far: End, noise: jax.Array, margin: jax.Array) -> Cubic:
     """The cubic that has the values and slopes of both ends.
+
+    The midpoint stands in for a minimum that is outside them, or within `margin` of the near one.
 
     z = 3 (f − f⁺)/λ + g_s + g_s⁺,  Q = √(z² − g_s g_s⁺),  a = (g_s⁺ + Q − z)/(g_s⁺ − g_s + 2Q)
     """
@@ -48,7 +47,7 @@ def interpolate(near: End, far: End, noise: jax.Array) -> Cubic:
     to_far = there + jnp.where(z > 0, smaller, larger)
     to_near = jnp.where(z > 0, larger, smaller) - here
     a, rest = to_far / (to_far + to_near), to_near / (to_far + to_near)
-    inside = (a >= 0) & (rest > 0)
+    inside = (a >= 0) & (rest > margin)
     a, rest = jnp.where(inside, a, 0.5), jnp.where(inside, rest, 0.5)
     return Cubic(a, rest, q * unit, (there + z + 2 * q) * unit * a * a * span / 3)
 
