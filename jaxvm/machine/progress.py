@@ -54,7 +54,8 @@ def after(
     crawling = streak < NEAR_EDGE
     patience = jnp.where(faint, SHORT_PATIENCE, PATIENCE) + PATIENCE_SHARE * old.age
     patience = jnp.where(crawling, CRAWLING_PATIENCE, patience)
-    idle = jnp.where(iterated | faint, old.idle + 1 / patience, old.idle)
+    # Davidon's method can crawl by moves that never complete an iteration.
+    idle = jnp.where(iterated | faint | (moved & crawling), old.idle + 1 / patience, old.idle)
     limit = float(jnp.finfo(state.layout.dtype).max) * 1e-3
     horizon = jnp.minimum(jnp.maximum(1, point.x_max) * eps**-2.5, limit)
     return {

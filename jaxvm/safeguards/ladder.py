@@ -97,11 +97,8 @@ class Probe(Record):
 
     @property
     def unbalanced(self) -> Vector:
-        """Which variables seem a good share of themselves from their minima, as on exp(−z).
-
-        A slope of exactly zero may be one that rounding has ended.
-        """
-        far = (abs(self.g * self.delta) >= TINY * abs(self.y * self.x)) | (abs(self.g) <= 0)
+        """Which variables seem a good share of themselves from their minima, as on exp(−z)."""
+        far = abs(self.g * self.delta) >= TINY * abs(self.y * self.x)
         return far & (abs(self.delta) > 0)
 
 
@@ -160,8 +157,11 @@ def weigh(method: Method, state: State, point: Evaluation) -> State:
     learned = branch(then.rescaling, rescale, state.method)
     point = after((learned, then, state.best), point)
     probe = Probe.at(state, point, tangent)
-    loose = (probe.costs <= survey.negligible) & probe.unbalanced
-    doubled = ray.part(state, loose | ~survey.loose, tangent)
+    # On a wide rung the other variables change a loose one's slope, so that it seems balanced.
+    above = (inquiry.task == CLIMB) & (inquiry.count > 0)
+    any_loose = survey.loose | (above & (inquiry.tries == ray.LOOSE))
+    suspect = vectors.where(survey.loose, probe.unbalanced, _is_large(state))
+    doubled = ray.part(state, (suspect & (probe.costs <= survey.negligible)) | ~any_loose, tangent)
     wider = tangent(_next_step(state, probe, point.finite, rung, survey, then))
     # The first value that is not finite sends the probe back to the foot of the ladder.
     onward = (inquiry.task == CLIMB) & (then.task == CLIMB) & (point.finite | inquiry.walled)
@@ -169,7 +169,7 @@ def weigh(method: Method, state: State, point: Evaluation) -> State:
         task=then.task,
         verdict=then.verdict,
         count=jnp.where(onward, inquiry.count + 1, 0),
-        tries=jnp.where(survey.loose, ray.LOOSE, ray.ALL),
+        tries=jnp.where(any_loose, ray.LOOSE, ray.ALL),
         share=2,
         cost=jnp.where(inquiry.task == CLIMB, jnp.fmin(inquiry.cost, survey.cost), inquiry.cost),
         plain=then.plain,
@@ -324,11 +324,10 @@ def _read(state: State, point: Evaluation, probe: Probe) -> tuple[Rung, Survey]:
         stepped_in = _held(state) & moved
         sums[1] = vectors.where(stepped_in, 0, sums[1])
         sums += [vectors.where(stepped_in, v * delta, 0) for v in (here.g, y)]
-    large = abs(here.x) > NEAR_ZERO * jnp.minimum(state.progress.size, 1)
     peaks = [
         vectors.where(moved & (abs(g) > 0), g / y, 0),
         vectors.where(effects > 0, 1 / effects, 0),
-        vectors.where(large & probe.unbalanced, 1 / costs, 0),
+        vectors.where(_is_large(state) & probe.unbalanced, 1 / costs, 0),
     ]
     *totals, worst, inverse_effect, cheapness = vectors.measure(sums, peaks)
     slope, bend, steep, length, effect, first_effect, cost, *inward = totals
@@ -397,6 +396,10 @@ def _diagonal(probe: Probe, typical: jax.Array) -> Vector:
     diagonal = abs(probe.delta) / vectors.maximum(abs(probe.y), SMALL * abs(probe.g))
     typical = jnp.where(vectors.is_positive(typical), typical, 1)
     return vectors.where((diagonal > 0) & (diagonal < jnp.inf), diagonal, typical)
+
+
+def _is_large(state: State) -> Vector:
+    return abs(state.current.x) > NEAR_ZERO * jnp.minimum(state.progress.size, 1)
 
 
 def _is_narrow(state: State) -> jax.Array:

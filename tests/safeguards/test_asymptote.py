@@ -66,14 +66,44 @@ def test_separation_is_named(solver, dtype, loss, data, names):
 @pytest.mark.parametrize("data", [separable, one_pure_group])
 def test_separation_is_named_when_the_gradient_is_all_rounding(solver, data):
     """In float32 this loss ends with a gradient that is zero, or of either sign."""
-    samples = zip(*(data(seed, np.float32) for seed in range(1000)), strict=True)
+    drawn = [data(seed, np.float32) for seed in range(1000)]
+    samples = tuple(map(np.stack, zip(*drawn, strict=True)))
 
     def solve(sample):
         return jaxvm.minimize(logistic, np.zeros(3, np.float32), sample, solver=solver).status
 
     with jax.enable_x64(False):
-        statuses = jax.jit(lambda all_: jax.lax.map(solve, all_))(tuple(map(np.stack, samples)))
+        statuses = jax.jit(lambda samples: jax.lax.map(solve, samples))(samples)
     assert np.mean(statuses == Status.NO_FINITE_MINIMUM) >= 0.99
+
+
+def censored_group(rng, count):
+    """Weibull lifetimes of 24 subjects, of whom the six who were treated outlive the study."""
+    shape = count, 24
+    columns = 1, rng.uniform(0, 10, shape).round(1), np.arange(24) < 6, rng.normal(55, 10, shape)
+    features = np.stack(np.broadcast_arrays(*columns), -1)
+    features[..., 3] = features[..., 3].round()
+    times = rng.weibull(1.5, shape) * np.exp(features @ [4, -0.1, 1, -0.01])
+    times[:, :6] = 20
+    return features, np.minimum(times, 20), times < 20
+
+
+def weibull(p, features, times, died):
+    z = (jnp.log(times) - features @ p[:4]) / jnp.exp(p[4])
+    return -jnp.sum(died * (z - p[4]) - jnp.exp(z))
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("solver", [jaxvm.LBFGS(), jaxvm.Davidon()])
+def test_a_runaway_whose_slope_depends_on_the_other_variables(solver, dtype):
+    samples = tuple(each.astype(dtype) for each in censored_group(np.random.default_rng(2), 1000))
+
+    def solve(sample):
+        return jaxvm.minimize(weibull, np.zeros(5, dtype), sample, solver=solver).status
+
+    statuses = jax.jit(lambda samples: jax.lax.map(solve, samples))(samples)
+    assert np.mean(statuses == Status.NO_FINITE_MINIMUM) >= 0.995
+    assert not np.any(statuses == Status.MAX_EVALS)
 
 
 TAILS = {
