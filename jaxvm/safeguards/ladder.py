@@ -95,11 +95,15 @@ class Probe(Record):
         """The same, if it were doubled."""
         return self.effects(abs(self.x))
 
-    @property
-    def unbalanced(self) -> Vector:
-        """Which variables seem a good share of themselves from their minima, as on exp(−z)."""
+    def unbalanced(self, state: State) -> Vector:
+        """Which variables seem a good share of themselves from their minima, as on exp(−z).
+
+        So may one whose slope is all rounding, which shows if a wider rung does not change it.
+        """
         far = abs(self.g * self.delta) >= TINY * abs(self.y * self.x)
-        return far & (abs(self.delta) > 0)
+        rounding = state.precision.rounding * abs(state.current.f)
+        lost = (abs(self.y * self.x) < rounding) & _is_above_foot(state)
+        return (far | lost) & (abs(self.delta) > 0)
 
 
 class Survey(Record):
@@ -158,9 +162,8 @@ def weigh(method: Method, state: State, point: Evaluation) -> State:
     point = after((learned, then, state.best), point)
     probe = Probe.at(state, point, tangent)
     # On a wide rung the other variables change a loose one's slope, so that it seems balanced.
-    above = (inquiry.task == CLIMB) & (inquiry.count > 0)
-    any_loose = survey.loose | (above & (inquiry.tries == ray.LOOSE))
-    suspect = vectors.where(survey.loose, probe.unbalanced, _is_large(state))
+    any_loose = survey.loose | (_is_above_foot(state) & (inquiry.tries == ray.LOOSE))
+    suspect = _is_large(state) & (probe.unbalanced(state) | ~survey.loose)
     doubled = ray.part(state, (suspect & (probe.costs <= survey.negligible)) | ~any_loose, tangent)
     wider = tangent(_next_step(state, probe, point.finite, rung, survey, then))
     # The first value that is not finite sends the probe back to the foot of the ladder.
@@ -327,7 +330,7 @@ def _read(state: State, point: Evaluation, probe: Probe) -> tuple[Rung, Survey]:
     peaks = [
         vectors.where(moved & (abs(g) > 0), g / y, 0),
         vectors.where(effects > 0, 1 / effects, 0),
-        vectors.where(_is_large(state) & probe.unbalanced, 1 / costs, 0),
+        vectors.where(_is_large(state) & probe.unbalanced(state), 1 / costs, 0),
     ]
     *totals, worst, inverse_effect, cheapness = vectors.measure(sums, peaks)
     slope, bend, steep, length, effect, first_effect, cost, *inward = totals
@@ -396,6 +399,10 @@ def _diagonal(probe: Probe, typical: jax.Array) -> Vector:
     diagonal = abs(probe.delta) / vectors.maximum(abs(probe.y), SMALL * abs(probe.g))
     typical = jnp.where(vectors.is_positive(typical), typical, 1)
     return vectors.where((diagonal > 0) & (diagonal < jnp.inf), diagonal, typical)
+
+
+def _is_above_foot(state: State) -> jax.Array:
+    return (state.checks.inquiry.task == CLIMB) & (state.checks.inquiry.count > 0)
 
 
 def _is_large(state: State) -> Vector:

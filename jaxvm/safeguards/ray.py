@@ -88,9 +88,9 @@ def follow(state: State, arrival: Arrival, tangent: Projection) -> State:
     )
     rise = point.f - here.f
     stops = with_row(state.checks.ray, stop, Stop(rise=rise, pull=-slope * share))
-    endless, pulling = judge(state, stops, own_slope)
+    endless, pulling = judge(state, stops, own_slope, length)
 
-    flat = (rise <= state.noise) & ((slope <= 0) | (rise <= 0)) & (length > 0)
+    flat = (rise <= state.noise) & ((slope <= state.noise) | (rise <= 0)) & (length > 0)
     hurrying = _is(inquiry, Status.RUNNING)
     onward = jnp.where(stop == FAR, flat & ~hurrying, (stop > NEAR) | ~(rise <= state.doubt))
     onward, endless = onward & (stop < STOPS - 1), endless & (stop == STOPS - 1)
@@ -131,7 +131,9 @@ def follow(state: State, arrival: Arrival, tangent: Projection) -> State:
     return state.replace(trial=(here.x - ray) + inquiry.share * ray, checks=checks, progress=record)
 
 
-def judge(state: State, stops: Stop, own_slope: jax.Array) -> tuple[jax.Array, jax.Array]:
+def judge(
+    state: State, stops: Stop, own_slope: jax.Array, length: jax.Array
+) -> tuple[jax.Array, jax.Array]:
     """Whether the stops show a slope that levels off, and whether f still falls at the last."""
     eps, inquiry, index = state.layout.eps, state.checks.inquiry, jnp.arange(STOPS)
     pull, rise = (jnp.where(jnp.isfinite(each), each, 0) for each in (stops.pull, stops.rise))
@@ -148,7 +150,9 @@ def judge(state: State, stops: Stop, own_slope: jax.Array) -> tuple[jax.Array, j
     faded = pulls & (pull <= eps**0.5 * height)
     signs = faded, pulls, inner & ~(pull > noise), inner & (rise < -state.doubt), pulls & last
     faded, strong, broken, dips, pulling = greatest(*signs)
-    exponential = faded & (pull[FAR] >= -8 * eps * height)
+    # Far out the slope may be a difference of terms as large as the slope near zero.
+    terms = jnp.maximum(height, pull[NEAR] * _first_leap(length))
+    exponential = faded & (pull[FAR] >= -8 * eps * terms)
     # A power of x is falling at every stop, and still is far out.
     power = strong & ~broken & (pull[FAR] > 0)
     return (exponential | power) & ~dips, pulling
@@ -167,14 +171,19 @@ def _next_share(
 ) -> tuple[jax.Array, jax.Array]:
     """The next stop, and the leap to it.
 
-    The near stop is at a thirtieth of x or of 1, whichever is less. Then logarithms are bisected.
+    After the near stop, logarithms are bisected.
     """
     stop, share = inquiry.count, inquiry.share
     leap = jnp.maximum(jnp.sqrt(inquiry.leap), STRIDE)
-    leap = jnp.where(stop == FAR, 30 * jnp.maximum(length, 1), leap)
+    leap = jnp.where(stop == FAR, _first_leap(length), leap)
     outward = (stop == NEAR) | (pulling & (share < NEAREST))
     onward = jnp.minimum(share * leap, NEAREST)
     return jnp.where(outward, onward, jnp.minimum(share, 1) / leap), leap
+
+
+def _first_leap(length: jax.Array) -> jax.Array:
+    """The near stop is at a thirtieth of x or of 1, whichever is less."""
+    return 30 * jnp.maximum(length, 1)
 
 
 def _is(inquiry: Inquiry, verdict: Status) -> jax.Array:

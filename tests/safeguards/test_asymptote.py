@@ -106,6 +106,25 @@ def test_a_runaway_whose_slope_depends_on_the_other_variables(solver, dtype):
     assert not np.any(statuses == Status.MAX_EVALS)
 
 
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("solver", [jaxvm.LBFGS(), jaxvm.BFGS()])
+def test_a_runaway_whose_slope_cancels(solver, dtype):
+    """Cox's partial likelihood, with the longest lives first. Those are all of one group."""
+    rng, shape = np.random.default_rng(0), (300, 30)
+    columns = rng.normal(50, 10, shape), rng.normal(size=shape), np.arange(30) < 6
+    features = np.stack(np.broadcast_arrays(*columns), -1)
+    samples = features.astype(dtype), (rng.random(shape) < 0.7).astype(dtype)
+
+    def cox(b, features, died):
+        return -jnp.sum(died * (features @ b - jax.lax.cumlogsumexp(features @ b)))
+
+    def solve(sample):
+        return jaxvm.minimize(cox, np.zeros(3, dtype), sample, solver=solver).status
+
+    statuses = jax.jit(lambda samples: jax.lax.map(solve, samples))(samples)
+    assert np.mean(statuses == Status.NO_FINITE_MINIMUM) >= 0.85
+
+
 TAILS = {
     "exponential": lambda x: jnp.exp(-x[0]) + jnp.sum((x[1:] - 2) ** 2),
     "reciprocal": lambda x: 1 / x[0] + jnp.sum((x[1:] - 2) ** 2) + 5,
