@@ -30,7 +30,7 @@ class Inquiry(Numbers):
     share: jax.Array  # where on it the trial is, as a multiple of x
     leap: jax.Array  # the ratio of that to the stop before
     cost: jax.Array  # the least that the probes have shown it would cost to double x
-    plain: Flag  # on every rung the values confirmed a parabola, and each large variable mattered
+    plain: Flag  # on every rung the values confirmed a parabola
     walled: Flag  # some rung was not finite
     scale: jax.Array  # that of the method's `Outlook`
     stuck: Flag  # the method did not come to rest by itself

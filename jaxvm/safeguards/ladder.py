@@ -133,6 +133,7 @@ class Decision(Numbers):
     verdict: jax.Array
     minimum: Flag
     plain: Flag
+    loose: Flag  # on some rung, a large variable had next to no effect
     surveying: Flag  # the climb is only to measure H
     rescaling: Flag  # the method goes on with that H
     scatter: jax.Array
@@ -161,10 +162,8 @@ def weigh(method: Method, state: State, point: Evaluation) -> State:
     learned = branch(then.rescaling, rescale, state.method)
     point = after((learned, then, state.best), point)
     probe = Probe.at(state, point, tangent)
-    # On a wide rung the other variables change a loose one's slope, so that it seems balanced.
-    any_loose = survey.loose | (_is_above_foot(state) & (inquiry.tries == ray.LOOSE))
     suspect = _is_large(state) & (probe.unbalanced(state) | ~survey.loose)
-    doubled = ray.part(state, (suspect & (probe.costs <= survey.negligible)) | ~any_loose, tangent)
+    doubled = ray.part(state, (suspect & (probe.costs <= survey.negligible)) | ~then.loose, tangent)
     wider = tangent(_next_step(state, probe, point.finite, rung, survey, then))
     # The first value that is not finite sends the probe back to the foot of the ladder.
     onward = (inquiry.task == CLIMB) & (then.task == CLIMB) & (point.finite | inquiry.walled)
@@ -172,7 +171,7 @@ def weigh(method: Method, state: State, point: Evaluation) -> State:
         task=then.task,
         verdict=then.verdict,
         count=jnp.where(onward, inquiry.count + 1, 0),
-        tries=jnp.where(any_loose, ray.LOOSE, ray.ALL),
+        tries=jnp.where(then.loose, ray.LOOSE, ray.ALL),
         share=2,
         cost=jnp.where(inquiry.task == CLIMB, jnp.fmin(inquiry.cost, survey.cost), inquiry.cost),
         plain=then.plain,
@@ -286,11 +285,13 @@ def _decide(
     )
     # The ray is spared if every large variable matters, and the values confirm the parabola.
     confirmed = rung.misfit <= state.precision.rounding * abs(f) + rung.bend / 4
-    plain = inquiry.plain & (listening | (confirmed & (rung.bend > 0) & ~survey.loose))
+    plain = inquiry.plain & (listening | (confirmed & (rung.bend > 0)))
+    # On a wide rung the other variables change a loose one's slope, so that it seems balanced.
+    loose = survey.loose | (_is_above_foot(state) & (inquiry.tries == ray.LOOSE))
     task = first_of(
         (explained, RESUME),
         (climbing, CLIMB),
-        (ending & ((success & plain) | (verdict == Status.UNBOUNDED.value)), END),
+        (ending & ((success & plain & ~loose) | (verdict == Status.UNBOUNDED.value)), END),
         (ending, FOLLOW),
         (rescaling & moving, MOVE),
         (rescaling, RESUME),
@@ -301,6 +302,7 @@ def _decide(
         verdict=verdict,
         minimum=minimum,
         plain=plain,
+        loose=loose,
         surveying=surveying,
         rescaling=rescaling,
         scatter=scatter,

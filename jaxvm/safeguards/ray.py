@@ -45,7 +45,8 @@ NEAREST = 0.875
 # A slope that fades falls by this factor.
 FADING = 4
 # The variables that are tried are those that seem to have no effect, and then all. If f rises, the
-# two tries after each of these leave out the ones that objected. A success is spared the last two.
+# two tries after each of these leave out the ones that objected. A success is spared the last two,
+# and the try of all if the probes have confirmed a parabola.
 LOOSE, ALL, LAST_TRY = 0, 3, 5
 
 Projection = Callable[[Vector], Vector]
@@ -163,7 +164,8 @@ def _next_try(inquiry: Inquiry, objected: jax.Array) -> jax.Array:
     succeeded = _is(inquiry, Status.CONVERGED) | _is(inquiry, Status.ROUNDING_LIMIT)
     loose = inquiry.tries < ALL
     narrower = objected & (loose | ~succeeded)
-    return jnp.where(narrower, inquiry.tries + 1, jnp.where(loose, ALL, jnp.inf))
+    following = jnp.where(narrower, inquiry.tries + 1, jnp.where(loose, ALL, jnp.inf))
+    return jnp.where((following == ALL) & succeeded & inquiry.plain, jnp.inf, following)
 
 
 def _next_share(
