@@ -43,6 +43,13 @@ def squared_hinge(b, features, labels):
     return jnp.sum(jax.nn.relu(1 + (1 - 2 * labels) * (features @ b)) ** 2)
 
 
+def statuses_of(solver, loss, x0, samples):
+    def solve(sample):
+        return jaxvm.minimize(loss, x0, sample, solver=solver).status
+
+    return jax.jit(lambda samples: jax.lax.map(solve, samples))(samples)
+
+
 @functools.cache
 def on(loss, data, dtype):
     features, labels = data(0, dtype)
@@ -68,12 +75,8 @@ def test_separation_is_named_when_the_gradient_is_all_rounding(solver, data):
     """In float32 this loss ends with a gradient that is zero, or of either sign."""
     drawn = [data(seed, np.float32) for seed in range(1000)]
     samples = tuple(map(np.stack, zip(*drawn, strict=True)))
-
-    def solve(sample):
-        return jaxvm.minimize(logistic, np.zeros(3, np.float32), sample, solver=solver).status
-
     with jax.enable_x64(False):
-        statuses = jax.jit(lambda samples: jax.lax.map(solve, samples))(samples)
+        statuses = statuses_of(solver, logistic, np.zeros(3, np.float32), samples)
     assert np.mean(statuses == Status.NO_FINITE_MINIMUM) >= 0.99
 
 
@@ -97,11 +100,7 @@ def weibull(p, features, times, died):
 @pytest.mark.parametrize("solver", [jaxvm.LBFGS(), jaxvm.Davidon()])
 def test_a_runaway_whose_slope_depends_on_the_other_variables(solver, dtype):
     samples = tuple(each.astype(dtype) for each in censored_group(np.random.default_rng(2), 1000))
-
-    def solve(sample):
-        return jaxvm.minimize(weibull, np.zeros(5, dtype), sample, solver=solver).status
-
-    statuses = jax.jit(lambda samples: jax.lax.map(solve, samples))(samples)
+    statuses = statuses_of(solver, weibull, np.zeros(5, dtype), samples)
     assert np.mean(statuses == Status.NO_FINITE_MINIMUM) >= 0.995
     assert not np.any(statuses == Status.MAX_EVALS)
 
@@ -118,10 +117,7 @@ def test_a_runaway_whose_slope_cancels(solver, dtype):
     def cox(b, features, died):
         return -jnp.sum(died * (features @ b - jax.lax.cumlogsumexp(features @ b)))
 
-    def solve(sample):
-        return jaxvm.minimize(cox, np.zeros(3, dtype), sample, solver=solver).status
-
-    statuses = jax.jit(lambda samples: jax.lax.map(solve, samples))(samples)
+    statuses = statuses_of(solver, cox, np.zeros(3, dtype), samples)
     assert np.mean(statuses == Status.NO_FINITE_MINIMUM) >= 0.85
 
 
