@@ -89,20 +89,22 @@ def follow(state: State, arrival: Arrival, tangent: Projection) -> State:
     )
     rise = point.f - here.f
     stops = with_row(state.checks.ray, stop, Stop(rise=rise, pull=-slope * share))
-    endless, pulling = judge(state, stops, own_slope, length)
+    endless, pulling, height = judge(state, stops, own_slope, length)
 
     flat = (rise <= state.noise) & ((slope <= state.noise) | (rise <= 0)) & (length > 0)
     hurrying = _is(inquiry, Status.RUNNING)
     onward = jnp.where(stop == FAR, flat & ~hurrying, (stop > NEAR) | ~(rise <= state.doubt))
-    onward, endless = onward & (stop < STOPS - 1), endless & (stop == STOPS - 1)
+    onward, endless = onward & (stop < STOPS - 1), endless & (stop >= STOPS - 1)
     tries = _next_try(inquiry, objected=(stop == FAR) & ~flat & (willing > 0) & (slope > 0))
-    again = ~onward & ~endless & (tries <= LAST_TRY)
+    # A lower value far out that was doubted is judged again, now that the ray has shown f's scale.
+    doubted = (stop == STOPS - 1) & (stops.rise[FAR] < state.best.f - here.f)
+    again = ~onward & ~doubted & ~endless & (tries <= LAST_TRY)
 
     # Far out, f may have lost all of its digits. It cannot fall by more than its slopes suggest.
-    # Those may be all rounding, so their signs do not count, and nor does the scale of H alone.
+    # Those may be all rounding, so their signs do not count, and a trace of f's scale is allowed.
     fall = abs(here.f) / 8 + 2 * jnp.maximum(steepness, -slope)
-    scale = jnp.maximum(inquiry.scale, jnp.where(inquiry.cost < jnp.inf, inquiry.cost, 0))
-    credible = (stop > FAR) | (-rise <= fall + state.layout.eps**0.5 * scale)
+    scale = jnp.maximum(inquiry.scale, height)
+    credible = (share < 1) | (-rise <= fall + state.layout.eps**0.5 * scale)
     credible |= _is(inquiry, Status.GRADIENT_MISMATCH)
     state = arrival.replace(real=credible).kept(state, moved=False)
     refuted = (state.best.f < state.progress.record_f - state.doubt) & ~endless
@@ -112,7 +114,10 @@ def follow(state: State, arrival: Arrival, tangent: Projection) -> State:
     inquiry = computed_once(
         inquiry.replace(
             task=first_of(
-                (again | onward, FOLLOW), (refuted, RESTART), (hurrying, RESUME), otherwise=END
+                (again | onward | doubted, FOLLOW),
+                (refuted, RESTART),
+                (hurrying, RESUME),
+                otherwise=END,
             ),
             overshot=inquiry.overshot | (hurrying & ~again & ~refuted),
             count=jnp.where(again, FAR, stop + 1),
@@ -134,8 +139,8 @@ def follow(state: State, arrival: Arrival, tangent: Projection) -> State:
 
 def judge(
     state: State, stops: Stop, own_slope: jax.Array, length: jax.Array
-) -> tuple[jax.Array, jax.Array]:
-    """Whether the stops show a slope that levels off, and whether f still falls at the last."""
+) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """Whether the slope levels off, whether f falls at the last stop, and the highest rise."""
     eps, inquiry, index = state.layout.eps, state.checks.inquiry, jnp.arange(STOPS)
     pull, rise = (jnp.where(jnp.isfinite(each), each, 0) for each in (stops.pull, stops.rise))
     inner = index > NEAR
@@ -156,7 +161,7 @@ def judge(
     exponential = faded & (pull[FAR] >= -8 * eps * terms)
     # A power of x is falling at every stop, and still is far out.
     power = strong & ~broken & (pull[FAR] > 0)
-    return (exponential | power) & ~dips, pulling
+    return (exponential | power) & ~dips, pulling, height
 
 
 def _next_try(inquiry: Inquiry, objected: jax.Array) -> jax.Array:

@@ -43,6 +43,10 @@ def squared_hinge(b, features, labels):
     return jnp.sum(jax.nn.relu(1 + (1 - 2 * labels) * (features @ b)) ** 2)
 
 
+def draw(data, dtype, count):
+    return tuple(map(np.stack, zip(*(data(seed, dtype) for seed in range(count)), strict=True)))
+
+
 def statuses_of(solver, loss, x0, samples):
     def solve(sample):
         return jaxvm.minimize(loss, x0, sample, solver=solver).status
@@ -73,11 +77,31 @@ def test_separation_is_named(solver, dtype, loss, data, names):
 @pytest.mark.parametrize("data", [separable, one_pure_group])
 def test_separation_is_named_when_the_gradient_is_all_rounding(solver, data):
     """In float32 this loss ends with a gradient that is zero, or of either sign."""
-    drawn = [data(seed, np.float32) for seed in range(1000)]
-    samples = tuple(map(np.stack, zip(*drawn, strict=True)))
+    samples = draw(data, np.float32, 10_000)
     with jax.enable_x64(False):
         statuses = statuses_of(solver, logistic, np.zeros(3, np.float32), samples)
     assert np.mean(statuses == Status.NO_FINITE_MINIMUM) >= 0.99
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("solver", [jaxvm.LBFGS(), jaxvm.SelfScaledBroyden()])
+def test_a_runaway_ends_on_its_lowest_point(solver, dtype):
+    """The gradient of this loss may round to zero, while its value has far to fall."""
+
+    def solve(sample):
+        def step(carry):
+            state, lowest = carry
+            value, grad = jax.value_and_grad(logistic)(solver.ask(state), *sample)
+            return solver.tell(state, value, grad), jnp.minimum(lowest, value)
+
+        start = solver.init(np.zeros(3, dtype)), dtype(np.inf)
+        state, lowest = jax.lax.while_loop(lambda carry: ~carry[0].done, step, start)
+        return state.status, solver.result(state).fun, lowest
+
+    statuses, returned, lowest = jax.lax.map(solve, draw(separable, dtype, 500))
+    named = statuses == Status.NO_FINITE_MINIMUM
+    assert named.sum() > 480
+    np.testing.assert_array_equal(returned[named], lowest[named])
 
 
 def censored_group(rng, count):
@@ -160,7 +184,7 @@ def test_values_that_lose_their_digits_far_out_are_not_kept(dtype):
     state, spoiled = solver.init(np.ones(3, dtype)), 0
     while not state.done:
         value, grad = evaluate(solver.ask(state))
-        if state.checks.inquiry.task == FOLLOW and state.checks.inquiry.count <= 0:
+        if state.checks.inquiry.task == FOLLOW and state.checks.inquiry.share > 1:
             value, grad, spoiled = value - 1000, grad + 1, spoiled + 1
         state = solver.tell(state, value, grad)
     assert spoiled and 0 <= solver.result(state).fun < 1e-10
