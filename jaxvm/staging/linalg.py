@@ -5,18 +5,33 @@ from becoming one native function. So small matrices are decomposed here, by pla
 On a GPU their loops would wait for the host at each pass, so the library serves at every size.
 """
 
+import functools
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 
 from jaxvm.staging.control import by_platform, repeat
 from jaxvm.staging.kernels.eligibility import SMALL_ARRAY
-
-# An accelerator's default rounds the factors of a float32 product to 11 bits or fewer.
-FULL_PRECISION = jax.lax.Precision.HIGHEST
+from jaxvm.staging.sharding import on_current_mesh
 
 
+def in_full_precision(product: Callable[..., jax.Array], *factors: jax.Array) -> jax.Array:
+    """`product(*factors, precision=...)`, with no factor rounded.
+
+    An accelerator's default rounds those of a float32 product to 11 bits or fewer. A CPU's rounds
+    none, and if asked for more, XLA may multiply a matrix by a vector in a loop ten times as slow.
+    """
+    return jax.lax.platform_dependent(
+        *on_current_mesh(factors),
+        cpu=functools.partial(product, precision=jax.lax.Precision.DEFAULT),
+        default=functools.partial(product, precision=jax.lax.Precision.HIGHEST),
+    )
+
+
+@functools.partial(jax.jit, inline=True)  # so that each pair of shapes is traced once
 def matmul(a: jax.Array, b: jax.Array) -> jax.Array:
-    return jnp.matmul(a, b, precision=FULL_PRECISION)
+    return in_full_precision(jnp.matmul, a, b)
 
 
 FEW_COLUMNS = 10

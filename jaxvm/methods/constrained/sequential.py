@@ -62,7 +62,7 @@ from jaxvm.space.feasible.region import Region
 from jaxvm.space.layout import Layout
 from jaxvm.space.vectors import max_norm
 from jaxvm.staging.control import first_of, repeat, select, when
-from jaxvm.staging.linalg import FULL_PRECISION, matmul
+from jaxvm.staging.linalg import matmul
 from jaxvm.staging.records import PyTree, Record, at_trace_time, static
 
 # The least ρ, in units in which the gradients of f and of the constraint have length 1.
@@ -304,7 +304,7 @@ class SQPState(ConstrainedState):
         )
 
     def inverse_hessian(self, state: State) -> jax.Array:
-        return jnp.einsum("...ik,...jk->...ij", self.factor, self.factor, precision=FULL_PRECISION)
+        return matmul(self.factor, self.factor.mT)
 
     def inverse_curvatures(self) -> jax.Array:
         return jnp.sum(self.factor**2, axis=-1)

@@ -26,7 +26,7 @@ from jaxvm.space import vectors
 from jaxvm.space.layout import Layout
 from jaxvm.space.vectors import Vector
 from jaxvm.staging.control import cheap_branches, computed_once, is_small
-from jaxvm.staging.linalg import FULL_PRECISION
+from jaxvm.staging.linalg import in_full_precision
 from jaxvm.staging.records import Record, is_function
 from jaxvm.staging.sharding import whole_like
 
@@ -225,9 +225,8 @@ def _project(rows: Vector, vector: Vector) -> jax.Array:
         if rows.dtype != vector.dtype or (vector.size >= THREADED_SIZE and len(rows) <= FUSED_ROWS):
             products = [row.astype(vector.dtype) * vector for row in _each(rows)]
             return jnp.stack(vectors.measure(products))
-        return jnp.tensordot(
-            rows, vector, vector.ndim, precision=FULL_PRECISION, out_sharding=whole_like(rows)
-        )
+        product = functools.partial(jnp.tensordot, axes=vector.ndim, out_sharding=whole_like(rows))
+        return in_full_precision(product, rows, vector)
 
     return vectors.total(within, rows, vector)
 
@@ -239,7 +238,7 @@ def _combine(weights: jax.Array, rows: Vector) -> Vector:
         length, narrow = rows.size // len(rows), rows.dtype != weights.dtype
         if narrow or (not FOLDED_SIZE < length < THREADED_SIZE and len(rows) <= FUSED_ROWS):
             return _weighted_sum(weights, rows, axis=0)
-        return jnp.tensordot(weights, rows, 1, precision=FULL_PRECISION)
+        return in_full_precision(functools.partial(jnp.tensordot, axes=1), weights, rows)
 
     return vectors.blockwise(within, rows)
 
