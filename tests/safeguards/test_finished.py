@@ -48,15 +48,18 @@ def test_a_second_call_gains_nothing(solver, dtype):
 def test_a_probe_that_meets_a_cliff_excuses_no_fall(solver):
     """A Gaussian likelihood from log σ in the hundreds falls steadily, beside a steep wall."""
     with jax.enable_x64(False):
-        cases = random_problems.draw_many(7, 120, np.float32, ["gaussian"], size=9)
+        cases = random_problems.draw_many(7, 600, np.float32, ["gaussian"], size=9)
 
         def solve(case):
             result = jaxvm.minimize(random_problems.objective, case.x0, (case,), solver=solver)
-            return result.success, jnp.max(abs(result.jac))
+            log_sigma = case.features[:, :3] @ ((result.x - case.origin) / case.units)[:3]
+            return result.success, jnp.max(abs(result.jac)), jnp.exp(log_sigma.min())
 
-        success, slope = jax.jit(lambda cases: jax.lax.map(solve, cases))(cases)
+        success, slope, sigma = jax.jit(lambda cases: jax.lax.map(solve, cases))(cases)
     # On that slope each point adds 1 to the derivative in log σ, and the others are smaller.
-    assert not np.any(success & np.isclose(slope, 9 * random_problems.ROWS_PER_VARIABLE, 1e-2))
+    steady = np.isclose(slope, 9 * random_problems.ROWS_PER_VARIABLE, 1e-2)
+    # So they are, by chance, in a valley that is too narrow for float32, where a stall may succeed.
+    assert not np.any(success & steady & (sigma > np.finfo(np.float32).eps ** 0.5))
 
 
 def wall_and_bowl(x):
