@@ -156,7 +156,8 @@ def weigh(method: Method, state: State, point: Evaluation) -> State:
     then = computed_once(_decide(method, state, point, rung, survey, ladder))
 
     def rescale(learned: object) -> object:
-        diagonal = _diagonal(Probe.at(state, point, tangent), abs(survey.length / rung.bend))
+        probe = Probe.at(state, point, tangent)
+        diagonal = _diagonal(state, probe, abs(survey.length / rung.bend))
         return method.rescale(state.replace(method=learned), diagonal, misled=rung.ratio > 1)
 
     learned = branch(then.rescaling, rescale, state.method)
@@ -378,7 +379,7 @@ def _next_step(
     # Whatever its effect, each variable goes at least as far as its own minimum.
     short = (g > growth * y) & (probe.y * probe.delta >= 0)
     growth = vectors.minimum(vectors.where(short, g / y, growth), leap)
-    size = vectors.maximum(abs(probe.x), jnp.maximum(state.progress.size, 1))
+    size = _reach(state, probe)
     wider = vectors.minimum(width * vectors.maximum(growth, step), eps**LAST_WIDTH * size)
     wider = vectors.where(then.surveying, width * growth, wider)
     width = vectors.where(finite, wider, width * step**-2)
@@ -396,11 +397,20 @@ def _blindness(state: State, rung: Rung, survey: Survey) -> jax.Array:
     return jnp.where((rung.misfit < jnp.inf) & (rounding > 0), rounding / (ACCURACY * typical), 0)
 
 
-def _diagonal(probe: Probe, typical: jax.Array) -> Vector:
+def _diagonal(state: State, probe: Probe, typical: jax.Array) -> Vector:
     """A diagonal of H. `typical` is for a variable that did not move, or has no effect."""
     diagonal = abs(probe.delta) / vectors.maximum(abs(probe.y), SMALL * abs(probe.g))
+    # A slope that has died out, as on exp(−z), would send its variable as far as the probe went.
+    # So where f could not show the gain, the step is no longer than x.
+    idle = diagonal * abs(probe.g) * abs(probe.g) <= state.precision.rounding * abs(state.current.f)
+    reach = _reach(state, probe) / abs(probe.g)
+    diagonal = vectors.where(idle, vectors.minimum(diagonal, reach), diagonal)
     typical = jnp.where(vectors.is_positive(typical), typical, 1)
     return vectors.where((diagonal > 0) & (diagonal < jnp.inf), diagonal, typical)
+
+
+def _reach(state: State, probe: Probe) -> Vector:
+    return vectors.maximum(abs(probe.x), jnp.maximum(state.progress.size, 1))
 
 
 def _is_above_foot(state: State) -> jax.Array:

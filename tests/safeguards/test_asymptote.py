@@ -104,6 +104,25 @@ def test_a_runaway_ends_on_its_lowest_point(solver, dtype):
     np.testing.assert_array_equal(returned[named], lowest[named])
 
 
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("solver", [jaxvm.LBFGS(), jaxvm.BFGS()])
+def test_a_runaway_is_seldom_flung_beyond_where_its_slope_dies(solver):
+    """The logit of an empty category has no effect on f below about −40, and none on g at −750."""
+    counts = np.random.default_rng(0).poisson(8, (300, 5)) + 1.0
+    counts[:, 2] = 0
+
+    def loss(logits, counts):
+        return -counts @ jax.nn.log_softmax(jnp.append(0.0, logits))
+
+    def solve(counts):
+        result = jaxvm.minimize(loss, np.zeros(4), (counts,), solver=solver)
+        return result.status, result.x[1]
+
+    statuses, logits = jax.lax.map(solve, counts)
+    assert np.mean(statuses == Status.NO_FINITE_MINIMUM) >= 0.98
+    assert np.mean(logits < -1e6) <= 0.04
+
+
 def censored_group(rng, count):
     """Weibull lifetimes of 24 subjects, of whom the six who were treated outlive the study."""
     shape = count, 24
