@@ -793,15 +793,18 @@ def _recover(state: State, found: Assessment, jumps: bool) -> tuple[SQPState, ja
     watch, errors, limits = method.watch, found.errors, Tolerances(state.layout.eps)
     probing = point.feasible & ~watch.probed
 
-    # A stall may be H's fault, so a loose answer is believed only if a restart has not bettered it.
+    # A stall may be H's fault, so a loose answer is believed only if a restart has not bettered it,
+    # or if H has had its second chance. A further restart may lose the answer for good.
+    retried = watch.restarts >= 2
     tight = (errors.stationarity <= limits.stationary) & (errors.feasibility <= limits.feasible)
-    success = errors.are_tolerable(limits) & (tight | (errors.largest > watch.last_stall / 10))
+    unbettered = errors.largest > watch.last_stall / 10
+    success = errors.are_tolerable(limits) & (tight | retried | unbettered)
     spent = watch.restarts >= MAX_RESTARTS
     gone = has_grown(state, point.x, method.sizes.first, limits.horizon)
     # A minimum may be far from the start, so short of the horizon restarts must fail to find one.
     away = has_grown(state, best.x, method.sizes.first, limits.far)
     away &= best.feasible & (best.f < watch.first_f)
-    away &= gone | (watch.restarts >= 2) & ~probing & ~success
+    away &= gone | retried & ~probing & ~success
     # Far out, a constraint is met if it is small beside its terms.
     terms = matmul(abs(point.jacobian), method.sizes.coarse(point.x))
     met = largest_share(method.rows.violations(point.values), terms) <= limits.nearly_stationary

@@ -68,6 +68,19 @@ def test_constraints_whose_gradients_vanish_where_they_hold(name):
     check_answer(solve(jaxvm.SQP(), name), name, 1e-4)
 
 
+@pytest.mark.exhaustive
+def test_restarts_seldom_lose_an_answer_at_which_no_multiplier_exists():
+    case = CASES["a vanishing gradient"]
+
+    def run(x0):
+        result = jaxvm.minimize(case.fun, x0, equalities=case.h, solver=jaxvm.SQP())
+        return result.success, result.x
+
+    success, x = jax.lax.map(run, np.random.default_rng(1).normal(case.x0, 0.1, (4000, 2)))
+    assert np.mean(success) >= 0.955
+    assert np.mean(np.max(abs(x - np.array(case.x)), axis=1) < 1e-4) >= 0.999
+
+
 def test_a_tiny_variable_is_not_judged_by_the_size_of_the_others(dtype):
     result = solve(jaxvm.SQP(), "ohms and farads", dtype)
     assert result.success
