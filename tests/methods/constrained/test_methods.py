@@ -78,7 +78,7 @@ def test_restarts_seldom_lose_an_answer_at_which_no_multiplier_exists():
 
     success, x = jax.lax.map(run, np.random.default_rng(1).normal(case.x0, 0.1, (4000, 2)))
     assert np.mean(success) >= 0.955
-    assert np.mean(np.max(abs(x - np.array(case.x)), axis=1) < 1e-4) >= 0.999
+    assert np.mean(np.max(abs(np.asarray(x) - case.x), axis=1) < 1e-4) >= 0.999
 
 
 def test_a_tiny_variable_is_not_judged_by_the_size_of_the_others(dtype):
