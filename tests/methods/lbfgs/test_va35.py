@@ -10,7 +10,7 @@ import pytest
 
 import jaxvm
 from jaxvm import LBFGS, Status
-from tests.problems import drive, rosenbrock, rosenbrock_start, status_of
+from tests.problems import rosenbrock, rosenbrock_start, status_of
 
 TRACE = json.loads((Path(__file__).parents[2] / "data/lbfgs_reference_trace.json").read_text())
 WEIGHTS = np.array([1.0, 10, 100, 1000])
@@ -24,12 +24,19 @@ def inverse_diagonal(x):
     return 1 / (WEIGHTS * jnp.cosh(x))
 
 
-def test_follows_the_fortran_at_every_evaluation(pytestconfig):
-    result, _, values = drive(LBFGS.va35(), rosenbrock, rosenbrock_start(100))
-    assert (result.nit, result.nfev) == (TRACE["iterations"], 46)
-    # Vector code rounds the 50 equal pairs apart by 1e-9, which shows in the last f.
-    atol = 1e-14 if pytestconfig.getoption("--optimize") else 0
-    np.testing.assert_allclose(values, TRACE["f_at_each_evaluation"], rtol=1e-5, atol=atol)
+def test_follows_the_fortran_at_every_evaluation():
+    # The Fortran rounds the 50 equal pairs alike. Vector code may not, and the method amplifies the
+    # difference to 1e-9 in x, so one pair is evaluated for all.
+    evaluate, solver, values = jax.jit(jax.value_and_grad(rosenbrock)), LBFGS.va35(), []
+    state = solver.init(rosenbrock_start(100))
+    while not state.done:
+        pairs = np.reshape(solver.ask(state), (50, 2))
+        np.testing.assert_allclose(pairs, np.tile(pairs[0], (50, 1)), rtol=0, atol=1e-13)
+        value, grad = evaluate(pairs[0])
+        values.append(50 * value)
+        state = solver.tell(state, values[-1], np.tile(grad, 50))
+    assert (state.nit, state.nfev) == (TRACE["iterations"], 46)
+    np.testing.assert_allclose(values, TRACE["f_at_each_evaluation"], rtol=1e-6)
 
 
 def test_worked_example_under_jit(dtype):
