@@ -69,7 +69,8 @@ def pytest_collection_modifyitems(config, items):
     kept, cases = [], collections.Counter()
     for item in items:
         test = item.nodeid.partition("[")[0]
-        marks = item.iter_markers("exhaustive")
+        swept = config.getoption("--sweep") and item.path.parent.name == "sweep"
+        marks = () if swept else item.iter_markers("exhaustive")
         if all(cases[test] < mark.kwargs.get("after", 0) for mark in marks):
             cases[test] += 1
             kept.append(item)
