@@ -10,7 +10,7 @@ import pytest
 
 import jaxvm
 from jaxvm import LBFGS, Status
-from tests.problems import rosenbrock, rosenbrock_start, status_of
+from tests.problems import drive, rosenbrock, rosenbrock_start, status_of, with_gradient
 
 TRACE = json.loads((Path(__file__).parents[2] / "data/lbfgs_reference_trace.json").read_text())
 WEIGHTS = np.array([1.0, 10, 100, 1000])
@@ -27,15 +27,10 @@ def inverse_diagonal(x):
 def test_follows_the_fortran_at_every_evaluation():
     # The Fortran rounds the 50 equal pairs alike. Vector code may not, and the method amplifies the
     # difference to 1e-9 in x, so one pair is evaluated for all.
-    evaluate, solver, values = jax.jit(jax.value_and_grad(rosenbrock)), LBFGS.va35(), []
-    state = solver.init(rosenbrock_start(100))
-    while not state.done:
-        pairs = np.reshape(solver.ask(state), (50, 2))
-        np.testing.assert_allclose(pairs, np.tile(pairs[0], (50, 1)), rtol=0, atol=1e-13)
-        value, grad = evaluate(pairs[0])
-        values.append(50 * value)
-        state = solver.tell(state, values[-1], np.tile(grad, 50))
-    assert (state.nit, state.nfev) == (TRACE["iterations"], 46)
+    alike = with_gradient(lambda x: 50 * rosenbrock(x[:2]), lambda g: jnp.tile(g[:2] / 50, 50))
+    result, points, values = drive(LBFGS.va35(), alike, rosenbrock_start(100))
+    np.testing.assert_allclose(points, np.tile(points[:, :2], 50), rtol=0, atol=1e-13)
+    assert (result.nit, result.nfev) == (TRACE["iterations"], 46)
     np.testing.assert_allclose(values, TRACE["f_at_each_evaluation"], rtol=1e-6)
 
 
